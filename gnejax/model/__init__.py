@@ -1,0 +1,5 @@
+"""Players and games, flattened once into a field, bounds and constraint rows."""
+
+from gnejax.model.game import Game, Player
+
+__all__ = ["Game", "Player"]

@@ -1,0 +1,97 @@
+"""The static description of a flattened game: its constraint rows, and whom each one binds.
+
+Rows are numbered with the local ones first, player by player, and then the dense ones.
+"""
+
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from gnejax.model.forms import Constraint, Form
+from gnejax.model.layout import is_traced
+from gnejax.model.tracing import Env
+
+
+class Model:
+    """Everything about a game that is known before any number is.
+
+    Attributes:
+        own_rows: How many local rows each player has.
+        source: For each dense row, the entry of the dense constraints' values that it repeats.
+        binds: `(dense rows, players)`, true where the row constrains the player.
+        equality: For each row, whether it is an equality.
+        affine: For each row, whether it is provably affine.
+        coupled: Whether some row involves a player that it does not bind.
+        programs: Compiled programs. They are kept here so that they die with the game.
+    """
+
+    def __init__(self, form: Form) -> None:
+        self.form = form
+        self.layout = form.layout
+        self.own_rows = sum(constraint.size for constraint in form.local)
+        self.coupled = any(constraint.coupled for constraint in form.dense)
+        self.owners = per_row(form.dense, lambda c: -1 if c.owner is None else c.owner, int)
+        self._arrange(np.arange(len(self.owners)), self.owners)
+
+    def _arrange(self, source: np.ndarray, owners: np.ndarray) -> None:
+        def flags(read: Callable[[Constraint], bool]) -> np.ndarray:
+            local = np.tile(per_row(self.form.local, read, bool), self.layout.players)
+            return np.concatenate([local, per_row(self.form.dense, read, bool)[source]])
+
+        self.source = source
+        self.binds = (owners[:, None] < 0) | (owners[:, None] == np.arange(self.layout.players))
+        self.equality = flags(lambda constraint: constraint.equality)
+        self.affine = flags(lambda constraint: constraint.affine)
+        self.rows = len(self.equality)
+        self.curved = not self.affine.all()
+        self.programs: dict[Any, Any] = {}
+
+    @functools.cached_property
+    def unshared(self) -> "Model":
+        """The same game with a copy of each shared row per player.
+
+        Its multipliers may differ between players, so its KKT points are all the generalized
+        equilibria and not only the normalized ones.
+        """
+        source, owners = np.nonzero(self.binds)
+        if len(source) == len(self.source):
+            return self
+        model = copy.copy(self)
+        model._arrange(source, owners)
+        model.coupled = True
+        return model
+
+    def env(self, params: Any) -> Env:
+        """Checked `params`, with the tracers that the functions close over."""
+        return Env(params, tuple(self.form.captured))
+
+    def check_bounds(self, params: Any) -> None:
+        """Raise if a bound is impossible. Traced bounds end in a status instead."""
+        env = self.env(params)
+        if is_traced(env):
+            return
+        if self.form.bounds_vary:
+            bounds = self.programs.setdefault("bounds", jax.jit(self.form.bounds))(env)
+        else:
+            bounds = self.form.bounds(env)
+        if is_traced(bounds):
+            return
+        lower, upper = map(np.asarray, bounds)
+        for i in np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
+            fault = "is above" if lower[i] > upper[i] else "leaves no room with"
+            raise ValueError(
+                f"For {self.layout.label(self.layout.owner[i])}, lower ({lower[i]:g}) {fault} "
+                f"upper ({upper[i]:g}) at entry {self.layout.position[i]}."
+            )
+
+
+def per_row(
+    constraints: Sequence[Constraint], read: Callable[[Constraint], Any], dtype: type
+) -> np.ndarray:
+    """A property of each constraint function, repeated for each of its rows."""
+    sizes = np.array([constraint.size for constraint in constraints], int)
+    return np.repeat(np.array([read(constraint) for constraint in constraints], dtype), sizes)

@@ -1,0 +1,91 @@
+"""Check a game's parameters and weights, and find which of them carry a batch axis."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gnejax.model.layout import Layout, as_floats, float_type, is_traced
+
+
+def as_params(params: Any) -> Any:
+    """The same pytree with an array for each leaf. Whole numbers stay whole, to serve as indices."""
+    return jax.tree.map_with_path(_as_leaf, params)
+
+
+def specs(params: Any) -> Any:
+    """The shapes and types of checked `params`."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
+
+
+def override(defaults: Any, given: Any, batched: bool = False) -> tuple[Any, Any]:
+    """The parameters of a solve, and a pytree that says which leaves have a batch axis.
+
+    A dict may name only the entries that change.
+    """
+    if given is not None and defaults is None:
+        raise ValueError("params was given, but the game has none: pass defaults to Game(params=).")
+    merged = defaults if given is None else _merge(defaults, given, "params")
+    structure = jax.tree.structure(defaults)
+    try:
+        leaves = structure.flatten_up_to(merged)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"params does not have the structure of the game's: {error}") from error
+    values, axes = [], []
+    for (path, default), leaf in zip(jax.tree.leaves_with_path(defaults), leaves, strict=True):
+        default, value = _as_leaf(path, default), _as_leaf(path, leaf)
+        has_axis = batched and value.ndim > 0 and value.shape[1:] == default.shape
+        if not has_axis and value.shape != default.shape:
+            raise ValueError(
+                f"params{jax.tree_util.keystr(path)} has shape {value.shape}, but the game's has "
+                f"{default.shape}. "
+                + ("A batch adds one leading axis." if batched else "For many, use solve_batch.")
+            )
+        values.append(value.astype(default.dtype) if default.dtype.kind == "f" else value)
+        axes.append(has_axis)
+    return structure.unflatten(values), structure.unflatten(axes)
+
+
+def as_weights(weights: Any, layout: Layout, batched: bool = False) -> Any:
+    """One positive weight per player, 1/players each by default."""
+    if weights is None:
+        return np.full(layout.players, 1 / layout.players, float_type())
+    array = as_floats(weights, "weights")
+    if array.shape[-1:] != (layout.players,) or array.ndim > 1 + batched:
+        raise ValueError(
+            f"weights has shape {array.shape}, but needs one entry for each of the "
+            f"{layout.players} players" + (", after an optional batch axis." if batched else ".")
+        )
+    if not is_traced(array):
+        for index in np.argwhere(~((array > 0) & np.isfinite(array)))[:1]:
+            raise ValueError(
+                f"weights must be positive and finite, but that of {layout.label(index[-1])} "
+                f"is {array[tuple(index)]}."
+            )
+    return array
+
+
+def _merge(defaults: Any, given: Any, where: str) -> Any:
+    if not (isinstance(defaults, dict) and isinstance(given, dict)):
+        return given
+    for key in given.keys() - defaults.keys():
+        raise ValueError(f"{where} has no entry {key!r}; the game's are {list(defaults)}.")
+    merged = defaults.copy()
+    for key, value in given.items():
+        merged[key] = _merge(defaults[key], value, f"{where}[{key!r}]")
+    return merged
+
+
+def _as_leaf(path: Any, leaf: Any) -> Any:
+    name = f"params{jax.tree_util.keystr(path)}"
+    try:
+        array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
+    except ValueError as error:
+        raise ValueError(f"{name} is not an array of real numbers: {error}") from error
+    if array.dtype.kind not in "biu":
+        return as_floats(array, name)
+    whole = jax.dtypes.canonicalize_dtype(array.dtype)
+    if not is_traced(array) and (array.astype(whole) != array).any():
+        return as_floats(array, name)
+    return array.astype(whole)
