@@ -1,0 +1,162 @@
+"""The seasonalization game of Brazil's hydro pool.
+
+Each genco v spreads its physical guarantee X_v over T periods, and is paid for a share of the
+pool's generation H_t in proportion to what it placed there. In submarket m(v) it maximises
+
+    Σ_t h_t P_{t,m(v)} (x_{v,t} H_t / Σ_u x_{u,t} - (1 - s) X_v η_t)
+
+subject to Σ_t x_{v,t} <= T X_v and low_v X_v <= x_{v,t} <= high_v X_v. The second term is the
+income of a flat reference. It is constant in x, so s and η move incomes but not the equilibrium.
+"""
+
+import csv
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from gnejax.model import Game
+
+LOW, HIGH, REDUCTION = 0.5, 1.6, 0.1  # The rules of 2020
+
+
+def seasonalization(
+    hours: ArrayLike,
+    generation: ArrayLike,
+    prices: ArrayLike,
+    guarantee: ArrayLike,
+    submarket: ArrayLike,
+    *,
+    flat_gsf: ArrayLike | None = None,
+    low: ArrayLike = LOW,
+    high: ArrayLike = HIGH,
+    reduction: float = REDUCTION,
+    hour_weighted: bool = False,
+    names: Sequence[str] | None = None,
+) -> Game:
+    """The game, with `x` of shape `(gencos, periods)` and each cost minus the genco's income.
+
+    Its `params` is a dict of hours, generation, prices, guarantee, low, high, flat_gsf and
+    reduction, with low and high one per genco. All can be batched and differentiated.
+
+    Args:
+        hours: h, the length of each period.
+        generation: H, the pool's generation in each period.
+        prices: P, of shape `(periods, submarkets)`.
+        guarantee: X, one per genco.
+        submarket: Each genco's column of `prices`, from 0.
+        flat_gsf: η, the generation scaling factor of each period under a flat allocation.
+            By default H / ΣX. It is then a parameter of its own, which does not follow H.
+        low: The least allocation as a multiple of X; one number, or one per genco.
+        high: The greatest, likewise.
+        reduction: s, the part of the guarantee that the flat reference leaves out.
+        hour_weighted: Limit the mean allocation weighted by hours, not the plain mean, to X.
+        names: One per genco, for messages.
+    """
+    table = np.asarray(prices, float)
+    if table.ndim != 2:
+        raise ValueError(f"prices has shape {table.shape}, but needs (periods, submarkets).")
+    (periods, submarkets), gencos = table.shape, np.size(guarantee)
+    params = {
+        "hours": _vector(hours, "hours", periods, "period"),
+        "generation": _vector(generation, "generation", periods, "period"),
+        "prices": table,
+        "guarantee": _vector(guarantee, "guarantee", gencos, "genco"),
+        "low": _vector(low, "low", gencos, "genco"),
+        "high": _vector(high, "high", gencos, "genco"),
+        "reduction": np.asarray(reduction, float),
+    }
+    for name in ("hours", "guarantee"):
+        if not (params[name] > 0).all():
+            raise ValueError(f"{name} must be positive, but holds {params[name].min()}.")
+    if flat_gsf is None:
+        flat_gsf = params["generation"] / params["guarantee"].sum()
+    params["flat_gsf"] = _vector(flat_gsf, "flat_gsf", periods, "period")
+    columns = _vector(submarket, "submarket", gencos, "genco")
+    if not np.isin(columns, np.arange(submarkets)).all():
+        raise ValueError(f"submarket must hold columns of prices, from 0 to {submarkets - 1}.")
+    column = columns.astype(np.int32)
+
+    def cost(v: Array, own: Array, total: Array, params: dict[str, Array]) -> Array:
+        price = params["prices"][:, jnp.asarray(column)[v]]
+        return -income(own / total, price, params["guarantee"][v], params)
+
+    def budget(v: Array, own: Array, params: dict[str, Array]) -> Array:
+        return overspend(own, params["guarantee"][v], params["hours"], hour_weighted)
+
+    return Game.aggregative(
+        cost,
+        gencos,
+        (periods,),
+        lower=lambda params: (params["low"] * params["guarantee"])[:, None],
+        upper=lambda params: (params["high"] * params["guarantee"])[:, None],
+        own_inequality=budget,
+        params=params,
+        names=names,
+    )
+
+
+def income(share: Any, price: Any, guarantee: Any, params: dict[str, Any]) -> Any:
+    """Income above the flat reference, for a share of the pool. The last axis is the periods."""
+    reference = (1 - params["reduction"]) * guarantee * params["flat_gsf"]
+    return (params["hours"] * price * (share * params["generation"] - reference)).sum(axis=-1)
+
+
+def overspend(own: Any, guarantee: Any, hours: Any, hour_weighted: bool) -> Any:
+    """How far an allocation exceeds its budget T X. The last axis is the periods."""
+    spent = own * hours / hours.mean() if hour_weighted else own
+    return spent.sum(axis=-1) - len(hours) * guarantee
+
+
+def brazil_2020() -> Game:
+    """The market of Lisboa et al. (2025): four gencos, one per submarket, over twelve months."""
+    return seasonalization(**brazil_2020_data())
+
+
+def brazil_2020_data() -> dict[str, Any]:
+    """The arguments of `seasonalization` for 2020, from the paper's Table 1."""
+    periods, players = _shipped("periods.csv"), _shipped("players.csv")
+    return {
+        **{name: periods[name].astype(float) for name in ("hours", "generation", "flat_gsf")},
+        "prices": np.stack([periods[f"price_{m}"] for m in (1, 2, 3, 4)], axis=1).astype(float),
+        "guarantee": players["physical_guarantee"].astype(float),
+        "submarket": players["submarket"].astype(int) - 1,
+        "names": players["player"].tolist(),
+    }
+
+
+def brazil_2020_published() -> np.ndarray:
+    """The equilibrium as printed in the paper's Table 2, `(gencos, periods)`."""
+    _, *gencos = _shipped("published-equilibrium.csv").values()
+    return np.array(gencos, float)
+
+
+def random_market(gencos: int, seed: int = 0) -> Game:
+    """A market from the distribution of the paper's Figure 5: 12 months and 4 submarkets."""
+    random = np.random.default_rng(seed)
+    return seasonalization(
+        hours=brazil_2020_data()["hours"],
+        generation=random.uniform(0, 4000, 12),
+        prices=random.uniform(10, 600, (12, 4)),
+        guarantee=random.uniform(1000, 3000, gencos),
+        submarket=random.integers(4, size=gencos),
+        low=0.5,
+        high=1.5,
+    )
+
+
+def _vector(values: ArrayLike, name: str, size: int, each: str) -> np.ndarray:
+    array = np.asarray(values, float)
+    if array.shape not in ((), (size,)):
+        raise ValueError(f"{name} has shape {array.shape}, but needs ({size},): one per {each}.")
+    return np.full(size, array)
+
+
+def _shipped(name: str) -> dict[str, np.ndarray]:
+    text = (resources.files("gnejax.games") / "data" / name).read_text(encoding="utf-8")
+    header, *rows = csv.reader(text.splitlines())
+    return dict(zip(header, np.array(rows).T, strict=True))
