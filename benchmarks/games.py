@@ -1,0 +1,64 @@
+"""Games written as a newcomer would: plain `Player`s, raw units, no hint of their structure."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model import Game, Player
+
+# Table 1 of Lisboa et al. (2025). Genco v sells in submarket v, at the prices of row v.
+MARKET_2020: dict[str, Any] = {
+    "hours": [744, 672, 744, 720, 744, 720, 744, 744, 720, 744, 720, 744],
+    "generation": [54169, 56765, 58476, 52581, 48936, 46301, 45573, 45880, 46472, 48262, 48630, 51927],
+    "prices": [
+        [13767, 12148, 11781, 10342, 10067, 10048, 10234, 10161, 10369, 10293, 10126, 8659],
+        [13757, 12148, 11782, 10334, 10042, 9937, 10080, 9991, 10167, 10115, 10021, 8645],
+        [13735, 11182, 10617, 9652, 9505, 9742, 9672, 9736, 9984, 10021, 9802, 8419],
+        [13701, 11117, 9953, 8529, 8848, 9772, 9782, 9879, 10094, 10086, 9830, 8401],
+    ],
+    "guarantee": [32926, 7186.4, 5962.1, 9948.7],
+}  # fmt: skip
+LOW, HIGH = 0.5, 1.6
+
+
+def plain_market() -> Game:
+    """The 2020 market as four players, with the budgets as a shared inequality.
+
+    Its `params` are `hours` (12,), `generation` (12,), `prices` (4, 12) and `guarantee` (4,).
+    A cost is minus the genco's revenue, without the constant income of the flat reference.
+    """
+    params = {name: np.array(values, float) for name, values in MARKET_2020.items()}
+    gencos, periods = params["prices"].shape
+
+    def cost(v: int, x: tuple[Array, ...], p: dict[str, Array]) -> Array:
+        return -jnp.sum(p["hours"] * p["prices"][v] * p["generation"] * x[v] / sum(x))
+
+    def budgets(x: tuple[Array, ...], p: dict[str, Array]) -> Array:
+        return jnp.stack([own.sum() for own in x]) - periods * p["guarantee"]
+
+    players = [
+        Player(
+            functools.partial(cost, v),
+            shape=periods,
+            lower=lambda p, v=v: LOW * p["guarantee"][v],
+            upper=lambda p, v=v: HIGH * p["guarantee"][v],
+            name=f"genco_{v + 1}",
+        )
+        for v in range(gencos)
+    ]
+    return Game(players, inequality=budgets, params=params)
+
+
+def plain_internet(players: int, capacity: float = 1.0, floor: float = 1e-2) -> Game:
+    """Internet switching. Each player sends `capacity * (players - 1) / players**2`."""
+
+    def cost(v: int, x: tuple[Array, ...]) -> Array:
+        return x[v] / capacity - x[v] / sum(x)
+
+    return Game(
+        [Player(functools.partial(cost, v), lower=floor) for v in range(players)],
+        inequality=lambda x: sum(x) - capacity,
+    )

@@ -1,0 +1,165 @@
+"""Many solves at once: over starts, parameters and weights."""
+
+import contextlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from gnejax.drivers import memory
+from gnejax.drivers.cluster import solve_on_cluster
+from gnejax.drivers.devices import Runner, cores
+from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
+from gnejax.drivers.progress import Progress
+from gnejax.drivers.solve import solve_lane
+from gnejax.drivers.starts import random_start
+from gnejax.model.game import Game, model_of, whole_number
+from gnejax.model.layout import is_traced
+from gnejax.model.params import as_weights, override
+from gnejax.model.problem import Data
+from gnejax.optimality.solution import Solution
+
+
+def solve_batch(
+    game: Game,
+    x0: Any = None,
+    *,
+    starts: int | None = None,
+    seed: Any = 0,
+    params: Any = None,
+    weights: Any = None,
+    method: Any = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+    chunk_size: int | None = None,
+    progress: bool | None = None,
+    client: Any = None,
+) -> Solution:
+    """Solve a game from many starts, or for many parameters or weights.
+
+    Lane i takes entry i of everything that has a batch axis. The work is spread over all local
+    cores or devices, and the result holds NumPy arrays. Under `jit`, `grad` or `vmap` this is
+    `vmap(solve)`, and the last three arguments have no effect.
+
+    Args:
+        game: The game.
+        x0: Starts shaped like `x`, with a leading batch axis on each array.
+        starts: How many random starts to draw instead: uniform in the bounds, normal where those
+            are infinite, and then made feasible. With neither, every lane has the default start.
+        seed: A whole number. Lane i has the same start whatever the size of the batch.
+        params: As in `solve`. A leaf with one more leading axis than the game's is batched.
+        weights: `(players,)`, or `(batch, players)`.
+        method: As in `solve`.
+        tol: As in `solve`.
+        max_steps: As in `solve`.
+        history: As in `solve`.
+        chunk_size: How many lanes run in step. It changes speed and memory, and results only by
+            rounding.
+        progress: Whether to draw a bar. By default, on long work in a terminal or notebook.
+        client: A Dask `distributed.Client` whose workers do the solves.
+
+    Raises:
+        MemoryError: If the results or one chunk would not fit.
+    """
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    if x0 is not None and starts is not None:
+        raise ValueError("Pass x0 or starts, not both.")
+    if chunk_size is not None:
+        chunk_size = whole_number(chunk_size, "chunk_size", least=1)
+
+    values, axes = override(game.params, params, batched=True)
+    sizes = {
+        f"params{jax.tree_util.keystr(path)}": len(leaf)
+        for (path, leaf), axis in zip(
+            jax.tree.leaves_with_path(values), jax.tree.leaves(axes), strict=True
+        )
+        if axis
+    }
+    _reject_empty(sizes)
+    first = jax.tree.map(lambda leaf, axis: leaf[0, ...] if axis else leaf, values, axes)
+    model = model_of(game, first)
+    if params is not None and not sizes:  # In a batch, one lane's bad bounds are its own status.
+        model.check_bounds(first)
+    weights = as_weights(weights, model.layout, batched=True)
+    if weights.ndim == 2:
+        sizes["weights"] = len(weights)
+    if x0 is not None:
+        x0 = model.layout.flatten(x0, "x0", batched=True)
+        sizes["x0"] = len(x0)
+    if starts is not None:
+        sizes["starts"] = whole_number(starts, "starts", least=1)
+    count = _batch_size(sizes)
+
+    shared = Data(model.env(first), weights[0] if weights.ndim == 2 else weights)
+    leaves = jax.tree.leaves(Data(model.env(values), weights))
+    own = tuple(
+        leaf if leaf.ndim > one.ndim else None
+        for leaf, one in zip(leaves, jax.tree.leaves(shared), strict=True)
+    )
+    key = _key(seed)  # A tracer anywhere under jit, even if no argument is one
+    traced = is_traced((leaves, x0, key))
+    key = None if starts is None else key if traced else np.asarray(key)
+    job = Job(game, shared, key, (method, tol, max_steps, history), count, chunk_size)
+    if traced:
+        return _solve_traced(job, Lanes(jnp.arange(count, dtype=np.uint32), x0, own))
+
+    def lanes_of(block: slice) -> Lanes:
+        number = np.arange(*block.indices(count), dtype=np.uint32)
+        return Lanes(number, *take((x0, own), block))
+
+    memory.require(
+        count * job.lane_bytes,
+        f"The results of {count:,} solves",
+        "Split the batch" + (", lower max_steps or drop history." if history else "."),
+    )
+    solutions = Store(count)
+    with contextlib.closing(Progress(count, progress)) as bar:
+        if client is not None:
+            for block, part in solve_on_cluster(client, job, lanes_of):
+                solutions.put(block, part)
+                bar.advance(len(part.status))
+            return solutions.tree
+        runner = Runner(job, cores())
+        if count <= runner.block:
+            return runner.solve(lanes_of(slice(count)), bar.advance)
+        for start in range(0, count, runner.block):
+            block = slice(start, start + runner.block)
+            solutions.put(block, runner.solve(lanes_of(block), bar.advance))
+    return solutions.tree
+
+
+def _solve_traced(job: Job, lanes: Lanes) -> Solution:
+    def solve(lane: Lanes) -> Solution:
+        data = lane_data(job.data, lane.data)
+        x0 = lane.x0 if job.key is None else random_start(job.model, data, job.key, lane.number)
+        return solve_lane(job.plan, data, x0)
+
+    return jax.vmap(solve)(lanes)
+
+
+def _key(seed: Any) -> Any:
+    if not is_traced(seed):
+        seed = whole_number(seed, "seed", least=0)
+    return jax.random.key_data(jax.random.key(seed))
+
+
+def _reject_empty(sizes: dict[str, int]) -> None:
+    for name, size in sizes.items():
+        if not size:
+            raise ValueError(f"The batch axis of {name} is empty.")
+
+
+def _batch_size(sizes: dict[str, int]) -> int:
+    _reject_empty(sizes)
+    if not sizes:
+        raise ValueError(
+            "Nothing is batched. Pass starts=N, or give x0, params or weights a leading batch "
+            "axis. For one solve, use solve."
+        )
+    if len(set(sizes.values())) > 1:
+        listed = ", ".join(f"{name} has {size}" for name, size in sizes.items())
+        raise ValueError(f"The batch sizes differ: {listed}.")
+    return next(iter(sizes.values()))
