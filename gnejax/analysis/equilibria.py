@@ -1,0 +1,126 @@
+"""Games with many equilibria: group the answers of a batch, and trace them by the weights."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnejax.analysis.verify import sizes
+from gnejax.drivers.batch import solve_batch
+from gnejax.model.game import Game, whole_number
+from gnejax.optimality.solution import Solution
+
+_SHOWN = 10
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Equilibria:
+    """The distinct equilibria of a batch, the most frequent first. `[k]` is one's `Solution`.
+
+    Attributes:
+        solutions: A batch with one lane per equilibrium: the one with the smallest residual.
+        counts: How many lanes ended at each.
+        labels: For each lane of the original batch, its equilibrium, or -1 if it failed.
+    """
+
+    solutions: Solution
+    counts: np.ndarray
+    labels: np.ndarray
+
+    @property
+    def x(self) -> Any:
+        """The strategies, with a leading axis over the equilibria."""
+        return self.solutions.x
+
+    @property
+    def flat(self) -> np.ndarray:
+        """`(equilibria, variables)`."""
+        return np.asarray(self.solutions.flat)
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, index: Any) -> Solution:
+        return self.solutions[index]
+
+    def __repr__(self) -> str:
+        noun = "equilibrium" if len(self) == 1 else "equilibria"
+        lines = [
+            f"{len(self)} {noun} from {self.counts.sum()} converged of {len(self.labels)} solves"
+        ]
+        for count, flat in zip(self.counts[:_SHOWN], self.flat, strict=False):
+            lines.append(f"  {count:>6} at {np.array2string(flat, precision=6, threshold=12)}")
+        if len(self) > _SHOWN:
+            lines.append(f"  and {len(self) - _SHOWN} more, which may be a continuum")
+        return "\n".join(lines)
+
+
+class Sweep(NamedTuple):
+    """Weights `(points, players)`, and the batch of normalized equilibria that they select."""
+
+    weights: np.ndarray
+    solutions: Solution
+
+
+def distinct(batch: Solution, tol: float | None = None) -> Equilibria:
+    """Group the converged lanes of a batch by where they ended.
+
+    Args:
+        batch: The result of `solve_batch`.
+        tol: Lanes are the same if each variable agrees to this share of its largest magnitude in
+            the batch. By default 1e-5, or 1e-2 in float32.
+    """
+    from scipy.spatial import KDTree
+
+    if not isinstance(batch, Solution) or np.ndim(batch.status) != 1:
+        raise TypeError("batch must be a Solution with one batch axis, as solve_batch returns.")
+    flat = np.asarray(batch.flat)
+    if tol is None:
+        tol = 1e-5 if flat.dtype == np.float64 else 1e-2
+    if not tol > 0:
+        raise ValueError(f"tol must be positive, not {tol}.")
+    lanes = np.flatnonzero(batch.converged)
+    lanes = lanes[np.argsort(np.asarray(batch.residual)[lanes], kind="stable")]
+    points = flat[lanes] / sizes(np.abs(flat[lanes]).max(axis=0, initial=0), flat.dtype)
+
+    tree, groups = KDTree(points), np.full(len(lanes), -1)
+    leaders: list[int] = []
+    for i, point in enumerate(points):
+        if groups[i] < 0:
+            near = np.array(tree.query_ball_point(point, tol, p=np.inf))
+            groups[near[groups[near] < 0]] = len(leaders)
+            leaders.append(lanes[i])
+
+    counts = np.bincount(groups)
+    order = np.argsort(-counts, kind="stable")
+    labels = np.full(len(flat), -1)
+    labels[lanes] = np.argsort(order)[groups]
+    return Equilibria(batch[np.array(leaders, int)[order]], counts[order], labels)
+
+
+def sweep(
+    game: Game, weights: Any = None, *, points: int = 33, seed: int = 0, **options: Any
+) -> Sweep:
+    """Solve a game for many weights, to trace its normalized equilibria.
+
+    Args:
+        game: The game.
+        weights: `(points, players)`. By default (λ, 1 - λ) with λ evenly spaced inside (0, 1) for
+            two players, and uniform draws from the simplex for more.
+        points: How many weights to make, if none are given.
+        seed: Seeds the weights and the starts.
+        **options: Passed to `solve_batch`, such as `params` or `method`.
+    """
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    players = len(game.names)
+    if weights is None:
+        points = whole_number(points, "points", least=1)
+        if players == 2:
+            share = np.arange(1, points + 1) / (points + 1)
+            weights = np.column_stack([share, 1 - share])
+        else:
+            weights = np.random.default_rng(seed).dirichlet(np.ones(players), points)
+    if np.ndim(weights) != 2:
+        raise ValueError(f"weights has shape {np.shape(weights)}, but needs (points, {players}).")
+    return Sweep(np.asarray(weights), solve_batch(game, weights=weights, seed=seed, **options))
