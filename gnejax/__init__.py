@@ -1,0 +1,30 @@
+"""Generalized Nash equilibria in JAX."""
+
+from gnejax import games
+from gnejax.drivers.batch import solve_batch
+from gnejax.drivers.solve import solve
+from gnejax.methods.auto import Auto
+from gnejax.methods.best_response import BestResponse
+from gnejax.methods.egne import EGNE
+from gnejax.methods.newton import Newton
+from gnejax.methods.relaxation import Relaxation
+from gnejax.methods.rosen import Rosen
+from gnejax.model import Game, Player
+from gnejax.optimality.solution import Solution
+from gnejax.optimality.status import Status
+
+__all__ = [
+    "EGNE",
+    "Auto",
+    "BestResponse",
+    "Game",
+    "Newton",
+    "Player",
+    "Relaxation",
+    "Rosen",
+    "Solution",
+    "Status",
+    "games",
+    "solve",
+    "solve_batch",
+]

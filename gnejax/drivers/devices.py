@@ -45,7 +45,7 @@ class Runner:
 
     def __init__(self, job: Job, threads: int) -> None:
         self._job = job
-        on_host = getattr(job.plan.method, "direction", None) == "lp"
+        on_host = getattr(job.plan.methods[0], "direction", None) == "lp"
         self._devices = tuple(jax.local_devices()[: 1 if on_host else job.count])
         on_cpu = self._devices[0].platform == "cpu"
         self._threads = threads if on_cpu and len(self._devices) == 1 and not on_host else 1

@@ -1,0 +1,65 @@
+"""One solve."""
+
+import functools
+from typing import Any
+
+import jax
+from jax import Array
+
+from gnejax.drivers.plan import Plan, make_plan
+from gnejax.methods.base import Method
+from gnejax.model.game import Game
+from gnejax.model.layout import is_traced
+from gnejax.model.problem import Data, bind
+from gnejax.optimality.solution import Outcome, Solution
+
+__all__ = ["Plan", "make_plan", "solve", "solve_lane"]
+
+
+def solve(
+    game: Game,
+    x0: Any = None,
+    *,
+    params: Any = None,
+    weights: Any = None,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+) -> Solution:
+    """Find an equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
+
+    Args:
+        game: The game.
+        x0: A start shaped like `x`. It is repaired if infeasible, and chosen if missing.
+        params: Replaces the game's defaults. A dict may name only the entries that change.
+        weights: One positive number per player. Where a shared constraint binds, they select
+            among the equilibria. Equal by default.
+        method: `Auto()` by default.
+        tol: On the unit-free residual: 1e-10 in float64 and 1e-5 in float32 by default.
+        max_steps: Each method has a default of its own.
+        history: Whether to record every iterate in `Solution.history`.
+
+    Returns:
+        A `Solution`. Failure is a status, not an exception: check `converged`.
+    """
+    model, data = bind(game, params, weights)
+    plan = make_plan(model, method, tol, max_steps, history)
+    return solve_lane(plan, data, None if x0 is None else model.layout.flatten(x0, "x0"))
+
+
+def solve_lane(plan: Plan, data: Data, x0: Array | None) -> Solution:
+    """All stages for one lane, traceable and differentiable."""
+    run = functools.partial(_run_stages, plan)
+    outcome = run(data, x0)
+    return plan.compiled(plan.report)(data, outcome)
+
+
+def _run_stages(plan: Plan, data: Data, x0: Array | None) -> Outcome:
+    outcome = plan.compiled(plan.first)(data, x0)
+    if is_traced(outcome):
+        return plan.compiled(plan.finish)(data, outcome)
+    for stage in plan.later:
+        if stage.needed(jax.device_get(outcome._replace(history=None))):
+            outcome = plan.compiled(stage.run)(data, outcome)
+    return outcome

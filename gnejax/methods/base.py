@@ -1,0 +1,73 @@
+"""The protocol of a method. A method proposes points; the judge decides when to stop."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.problem import Point, Problem
+from gnejax.optimality.judge import Assessment, Scales
+
+
+class View(NamedTuple):
+    """What a method sees at an iterate. Its loops must do no work in a lane that is not `live`."""
+
+    point: Point
+    scales: Scales
+    found: Assessment
+    live: Array
+
+
+class Move(NamedTuple):
+    """The next iterate, the method's memory, and the evaluations spent on the step."""
+
+    point: Point
+    memory: Any
+    evaluations: Array
+
+
+class Method(abc.ABC):
+    """Subclasses are frozen dataclasses, so that equal methods share compiled programs."""
+
+    default_steps: ClassVar[int] = 10_000
+    patience: ClassVar[int] = 300  # Steps without progress before giving up
+    progress: ClassVar[float] = 0.99  # The fall in the error that counts as progress
+    refresh: ClassVar[int] = 10  # Steps between measurements of the scales
+    scaled: ClassVar[bool] = False  # Whether steps use the scales, so that these count as its cost
+    general: ClassVar[bool] = False  # Whether a player's own constraint may involve the others
+    shares_prices: ClassVar[bool] = True  # Whether it seeks the normalized equilibrium
+
+    def stages(self, model: Model) -> tuple["Method", ...]:
+        """What to run on this game: a main method, and perhaps a fallback."""
+        for constraint in model.form.dense:
+            if constraint.coupled and constraint.owner is not None and not self.general:
+                raise ValueError(
+                    f"method={type(self).__name__} cannot handle this game: a constraint of "
+                    f"{model.layout.label(constraint.owner)} involves other players but binds it "
+                    "alone. Use Auto(), Newton() or BestResponse(), or make the constraint shared."
+                )
+        return (self,)
+
+    @abc.abstractmethod
+    def init(self, problem: Problem, point: Point) -> Any:
+        """The memory that `step` starts with."""
+
+    def reach(self, memory: Any, scales: Scales) -> Array:
+        """The judge projects the step `reach * F`. A method may choose it and reuse the result."""
+        return scales.metric
+
+    @abc.abstractmethod
+    def step(self, problem: Problem, memory: Any, view: View) -> Move:
+        """One iteration."""
+
+
+def number_between(value: Any, argument: str, low: float, high: float) -> float:
+    """Check a method's setting, which must lie strictly between two limits."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{argument} must be a plain number, not {value!r}.") from None
+    if not low < number < high:
+        raise ValueError(f"{argument} must lie in ({low:g}, {high:g}), not {number:g}.")
+    return number

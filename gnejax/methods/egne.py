@@ -1,0 +1,82 @@
+"""The enhanced gradient algorithm of Lisboa et al. (2025)."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.methods.base import Method, Move, View, number_between
+from gnejax.methods.line_search import first_crossing, turn_margin
+from gnejax.methods.lp import lp_direction
+from gnejax.methods.path import Path
+from gnejax.model.problem import Point, Problem
+from gnejax.optimality.judge import Scales
+
+
+class Euclidean(Method):
+    """A method that follows F in the user's own units. It remembers its last step over |F|."""
+
+    def init(self, problem: Problem, point: Point) -> Array:
+        return jnp.zeros((), point.x.dtype)
+
+    def reach(self, memory: Array, scales: Scales) -> Array:
+        first = jnp.minimum(scales.metric, scales.size / scales.force).min()
+        return jnp.where(memory > 0, memory, first) * jnp.ones_like(scales.metric)
+
+    def cone_path(self, problem: Problem, memory: Array, view: View) -> Path:
+        """Along F projected on the constraints that the last step's length would reach."""
+        reach = self.reach(memory, view.scales)
+        return Path(problem, view, view.found.direction, reach, view.found.multipliers)
+
+    def finish(self, path: Path, length: Array, point: Point, count: Array) -> Move:
+        """Make the step feasible, and remember its length."""
+        length, point, extra = path.settle(length, point)
+        return Move(point, path.metric[0] * jnp.maximum(length, 1e-3) * (length > 0), count + extra)
+
+
+@dataclasses.dataclass(frozen=True)
+class EGNE(Euclidean):
+    """Step along a feasible direction near F, for as long as d̂ᵀF̂ >= 1 - η. Iterates are feasible.
+
+    Attributes:
+        eta: How far the field may turn in a step, in (0, 2). For one player, 1 is steepest
+            descent with an exact line search. A field that rotates needs less.
+        direction: "lp" is the paper's linear program, through cvxpy on the host. "cone" projects
+            F on the nearby constraints, all on the device.
+    """
+
+    eta: float = 1.0
+    direction: str = "lp"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "eta", number_between(self.eta, "eta", 0, 2))
+        if self.direction not in ("lp", "cone"):
+            raise ValueError(f'direction must be "lp" or "cone", not {self.direction!r}.')
+
+    def reach(self, memory: Array, scales: Scales) -> Array:
+        return scales.metric if self.direction == "lp" else super().reach(memory, scales)
+
+    def step(self, problem: Problem, memory: Array, view: View) -> Move:
+        one = jnp.ones_like(memory)
+        if self.direction == "cone":
+            path = self.cone_path(problem, memory, view)
+            margin = turn_margin(path, self.eta)
+            return self.finish(path, *first_crossing(path, margin, one, path.cone_limit()))
+
+        direction, multipliers = lp_direction(problem, view)
+        reach = super().reach(memory, view.scales)
+        path = Path(problem, view, reach * direction, reach, multipliers)
+        turn = turn_margin(path, self.eta)
+        walls = ~problem.model.affine & ~problem.model.equality
+        pace = path.rows.map(jnp.abs).times(jnp.abs(path.direction))
+
+        def margin(point: Point, length: Array) -> Array:
+            # A curved row ends the step as the turn does. Its room is divided by the length
+            # because a ray that starts on the row also has none at 0.
+            room = (16 * path.rounding - point.values) / (length * pace)
+            nearest = jnp.where(walls & (pace > 0), room, jnp.inf).min(initial=jnp.inf)
+            return jnp.minimum(turn(point, length), nearest * 1e3)
+
+        limit = jnp.minimum(path.limit(), path.horizon())
+        move = self.finish(path, *first_crossing(path, margin, one, limit))
+        return move._replace(memory=jnp.where(limit < 1, reach[0], move.memory))

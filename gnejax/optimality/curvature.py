@@ -1,0 +1,112 @@
+"""Whether a stationary point is a minimum for each player.
+
+A quick test clears almost every point. The rest are searched for a feasible direction of
+negative curvature, and for a lower cost along the flattest directions, which catches x³ at 0.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model.problem import Problem
+from gnejax.model.rows import Rows
+from gnejax.optimality.judge import measure, row_error
+from gnejax.optimality.precision import precision
+from gnejax.optimality.projection import Polytope, project
+
+
+def plainly_convex(problem: Problem, hessians: Array, steepest: Array, held: Array) -> Array:
+    """Whether each own Hessian is positive definite on the variables that no bound holds.
+
+    Curvature that has all but vanished since `steepest`, the most seen so far, does not count.
+    """
+    layout = problem.model.layout
+    free = layout.to_blocks(~held, False)
+    eye = jnp.eye(layout.width, dtype=hessians.dtype)
+    shifted = hessians - 1e-5 * layout.to_blocks(steepest)[:, None] * eye
+    shifted = jnp.where(free[:, None] & free[:, :, None], shifted, eye)
+    if layout.width == 1:
+        return (shifted > 0).all()
+    # Diagonal dominance would be cheaper, but few Hessians have it.
+    return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)).all()
+
+
+def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size: Array) -> Array:
+    """Search each player's critical cone: the feasible directions with no first-order cost."""
+    model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
+    point = problem.point(x)
+    scales, hessians = measure(problem, point, multipliers, size)
+    unit, small = jnp.sqrt(scales.metric), limits.tol**0.5
+    normals, reduced = problem.normals(x), problem.reduced_field(x, multipliers)
+    near = 10 * limits.tol * scales.magnitude
+    at_lower, at_upper = x - problem.lower <= near, problem.upper - x <= near
+    held = (at_lower | at_upper) & (jnp.abs(reduced) > small * scales.force)
+    active = model.equality | (point.values >= -normals.map(jnp.abs).times(near))
+    low = layout.to_blocks(jnp.where(held | at_lower, 0, -jnp.inf).astype(x.dtype))
+    high = layout.to_blocks(jnp.where(held | at_upper, 0, jnp.inf).astype(x.dtype))
+    own_rows = jnp.concatenate([normals.local, layout.to_blocks(normals.dense).swapaxes(0, 1)], 1)
+
+    def per_player(values: Array) -> Array:
+        local, dense = normals.split(values)
+        return jnp.concatenate([local, jnp.broadcast_to(dense, (layout.players, len(dense)))], 1)
+
+    grip = (jnp.abs(own_rows) / layout.to_blocks(scales.force, 1)[:, None]).max(-1)
+    firm = per_player(jnp.asarray(model.equality)) | (grip * per_player(multipliers) > small)
+    units = layout.to_blocks(unit)
+    own_rows = own_rows * per_player(active)[..., None] * units[:, None]
+    hessians = hessians * units[:, None] * units[:, :, None]
+    directions, bends = jax.vmap(_flattest)(hessians, own_rows, firm, low, high)
+    costs = problem.costs(x)
+
+    def probe(direction: Array) -> Array:
+        step = layout.from_blocks(direction) * unit
+        longest = layout.to_blocks(jnp.abs(step) / scales.size).max(1)[layout.owner]
+        step = step / jnp.where(longest > 0, longest, 1)
+
+        def lower_cost(length: Array) -> Array:
+            y = jnp.clip(x + length * step, problem.lower, problem.upper)
+            gain = costs - model.form.deviate(problem.env, y, x)[0]
+            work = jnp.abs(y - x) * (scales.sensitivity + jnp.abs(point.field)) / problem.weights
+            noise = 1e3 * limits.eps * jnp.abs(costs) + small * layout.to_blocks(work).sum(1)
+            excess = gain / (noise + jnp.finfo(x.dtype).tiny)
+            player = jnp.argmax(jnp.nan_to_num(excess)).astype(jnp.int32)
+            own = problem.restricted(jnp.zeros_like, problem.lower, problem.upper, player)
+            z = jnp.where(layout.owner == player, y, x)
+            miss = row_error(own, z, own.constraints(z), active & False, jnp.abs(z))
+            return (excess[player] > 1) & (miss <= limits.tol)
+
+        return jax.vmap(lower_cost)(np.array([1e-3, 1e-2, 1e-1], x.dtype)).any()
+
+    return (bends < -100 * small**1.5).any() | jax.lax.map(probe, directions.swapaxes(0, 1)).any()
+
+
+def _flattest(
+    hessian: Array, rows: Array, firm: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Unit directions of least curvature in one player's cone, and their relative curvatures.
+
+    Projected power iteration, from both signs of the lowest eigenvectors on the cone's span.
+    """
+    width, dtype = len(hessian), hessian.dtype
+    movable = low < high
+    hessian = jnp.where(movable[:, None] & movable, hessian, 0)
+    hessian /= jnp.maximum(jnp.linalg.norm(hessian), 1e-3)
+    rows = rows * movable
+    rows /= jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), jnp.finfo(dtype).tiny)
+    span = jnp.diag(movable.astype(dtype))
+    if len(rows):
+        span -= jnp.linalg.pinv(rows * firm[:, None]) @ (rows * firm[:, None])
+    vectors = jnp.linalg.eigh(span @ hessian @ span + 2 * (jnp.eye(width) - span))[1].T[:4]
+    room = jnp.zeros(len(rows), dtype)
+    cone = Polytope(Rows(jnp.zeros((1, 0, width), dtype), rows), room, firm, low, high)
+    ones = jnp.ones(width, dtype)
+
+    def descend(_: Array, d: Array) -> Array:
+        d, _ = project(d - 0.9 * hessian @ d, ones, cone, room, ones, jnp.array(True))
+        length = jnp.linalg.norm(d)
+        return jnp.where(length > 1e-4, d / length, 0)
+
+    starts = jnp.concatenate([vectors, -vectors])
+    found = jax.vmap(lambda d: jax.lax.fori_loop(0, 25, descend, d))(starts)
+    return found, jnp.einsum("si,ij,sj->s", found, hessian, found)

@@ -1,0 +1,22 @@
+"""The thresholds that depend on the floating-point type."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Precision(NamedTuple):
+    eps: float
+    tol: float  # The default tolerance on the residual
+    ridge: float  # Relative regularisation, which makes dependent rows solvable
+    cancellation: float  # The share of |F| in the residual's scale: room for rounding in F - Nᵀμ
+    zero: float  # A variable counts as zero below this share of the largest value that it took,
+    zero_cap: float  # and that value is capped, so that a bound of 1e20 does not make 1 a zero.
+    far: float  # Growth by this factor is divergence.
+
+
+def precision(dtype: Any) -> Precision:
+    eps = float(np.finfo(dtype).eps)
+    if eps < 1e-10:
+        return Precision(eps, 1e-10, 1e-11, 1e-3, 1e-14, 1e6, 1e15)
+    return Precision(eps, 1e-5, 1e-5, 1e-1, 1e-9, 1e2, 1e12)

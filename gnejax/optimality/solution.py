@@ -1,0 +1,160 @@
+"""What a solve returns, and how it is read off the solver's flat outcome."""
+
+import collections
+from typing import Any, NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.layout import is_traced
+from gnejax.model.problem import Problem
+from gnejax.optimality.status import Status
+
+
+class History(NamedTuple):
+    """The start and each iterate. Rows past `Solution.steps` repeat the last one."""
+
+    flat: Array
+    residual: Array
+    evaluations: Array
+
+
+class Multipliers(NamedTuple):
+    """Shadow prices, in each player's own cost units.
+
+    `lower` and `upper` are shaped like `x`. The shared `inequality` and `equality` are
+    `(players, rows)`. The two `own_` fields hold one vector per player.
+    """
+
+    lower: Any
+    upper: Any
+    inequality: Array
+    equality: Array
+    own_inequality: Any
+    own_equality: Any
+
+
+class Outcome(NamedTuple):
+    """A solve in flat form, as it passes from one stage to the next."""
+
+    x: Array
+    multipliers: Array  # One per row, for the weighted field
+    status: Array
+    residual: Array
+    steps: Array
+    evaluations: Array
+    start: Array  # The repaired start
+    size: Array  # The variables' typical magnitudes
+    suspect: Array  # Stationary, but not yet shown to be a minimum for each player
+    if_refuted: Array  # The status to give if it is not one
+    normalized: Array
+    history: History | None
+
+
+@chex.dataclass(frozen=True, mappable_dataclass=False, eq=False, repr=False)
+class Solution:
+    """The result of a solve. In a batch, each array has a leading axis and `[i]` picks lanes.
+
+    Attributes:
+        x: The strategies, shaped as the game's functions take them.
+        flat: The same, ravelled in player order.
+        converged: Whether `status` is `Status.CONVERGED`.
+        status: A `Status` code.
+        residual: The unit-free KKT residual.
+        multipliers: Shadow prices.
+        costs: Each player's cost.
+        steps: Iterations taken.
+        evaluations: Field evaluations, inner solves included.
+        normalized: Whether the point is the equilibrium that the weights select.
+        history: The iterates, if they were asked for.
+    """
+
+    x: Any
+    flat: Array
+    converged: Array
+    status: Array
+    residual: Array
+    multipliers: Multipliers
+    costs: Array
+    steps: Array
+    evaluations: Array
+    normalized: Array
+    history: History | None
+
+    @property
+    def message(self) -> str:
+        """What the status means and what to try; for a batch, a line per status with its count."""
+        if not np.ndim(self.status):
+            return Status(int(self.status)).message
+        counts = collections.Counter(map(Status, np.ravel(self.status).tolist()))
+        return "\n".join(f"{n} {s.name.lower()}: {s.message}" for s, n in counts.most_common())
+
+    def __getitem__(self, lanes: Any) -> "Solution":
+        if not np.ndim(self.status):
+            raise TypeError("This Solution is not a batch. Its strategies are in `.x`.")
+        return jax.tree.map(
+            lambda leaf: (leaf if is_traced(leaf) else np.asarray(leaf))[lanes], self
+        )
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self.status, Array | np.ndarray | np.generic):
+            return f"Solution(flat={self.flat!r}, ...)"
+        if np.ndim(self.status):
+            return f"Solution: batch of {np.size(self.status)}\n{self.message}"
+        show = {"precision": 6, "threshold": 12, "edgeitems": 3}
+        note = "" if self.converged else f"\n  {self.message}"
+        if self.converged and not self.normalized:
+            note = "\n  A generalized equilibrium, but not the normalized one."
+        return (
+            f"Solution: {Status(int(self.status)).name.lower()} after {self.steps} steps, "
+            f"{self.evaluations} evaluations, residual {float(self.residual):.1e}{note}\n"
+            f"  flat:  {np.array2string(np.asarray(self.flat), **show)}\n"  # type: ignore[call-overload]
+            f"  costs: {np.array2string(np.asarray(self.costs), **show)}"
+        )
+
+
+def report(problem: Problem, outcome: Outcome) -> Solution:
+    """Differentiable in the problem's data and in the outcome's x and multipliers."""
+    return Solution(  # type: ignore[call-arg]
+        x=problem.model.layout.unflatten(outcome.x),
+        flat=outcome.x,
+        converged=outcome.status == int(Status.CONVERGED),
+        status=outcome.status,
+        residual=outcome.residual,
+        multipliers=_prices(problem, outcome.x, outcome.multipliers),
+        costs=problem.costs(outcome.x),
+        steps=outcome.steps,
+        evaluations=outcome.evaluations,
+        normalized=outcome.normalized & (outcome.status == int(Status.CONVERGED)),
+        history=outcome.history,
+    )
+
+
+def _prices(problem: Problem, x: Array, multipliers: Array) -> Multipliers:
+    model: Model = problem.model
+    layout, weights = model.layout, problem.data.weights[:, None]
+    push = problem.reduced_field(x, multipliers) / problem.weights
+    near = jnp.abs(x) * jnp.finfo(x.dtype).eps ** 0.5
+    lower = jnp.where((x - problem.lower <= near) & (push < 0), -push, 0)
+    upper = jnp.where((problem.upper - x <= near) & (push > 0), push, 0)
+    local, dense = problem.jacobian(x).split(multipliers)
+    gather = (model.source[:, None] == np.arange(len(model.owners))).astype(x.dtype)
+    table = (dense * model.binds.T) @ gather / weights
+    is_equality = np.zeros(len(model.owners), bool)
+    is_equality[model.source] = model.equality[local.size :]
+
+    def shared(equality: bool) -> Array:
+        return table[:, (model.owners < 0) & (is_equality == equality)]
+
+    def own(equality: bool) -> Any:
+        if layout.stacked:
+            return (local / weights)[:, model.equality[: model.own_rows] == equality]
+        kind = is_equality == equality
+        return tuple(table[v, (model.owners == v) & kind] for v in range(layout.players))
+
+    bounds = layout.unflatten(lower), layout.unflatten(upper)
+    return Multipliers(*bounds, shared(False), shared(True), own(False), own(True))
