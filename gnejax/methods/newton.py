@@ -67,7 +67,7 @@ class Newton(Method):
         change, merit, products = system.newton_step(view.scales)
         reference = jnp.maximum(merit, jnp.minimum(0.5 * memory.reference, 1e2 * merit))
 
-        rounding = 100 * precision(at.x.dtype).eps
+        rounding = 1e3 * precision(at.x.dtype).eps
 
         def moved(length: Array) -> _Iterate:
             to = jax.tree.map(lambda a, b: a + length * b, at, change)
@@ -172,20 +172,24 @@ class _System:
 
         solve = kkt.solver(operator, normals, metric, jnp.ones(mu.shape, bool), ridge)
 
-        def towards(tau: Array | float) -> _Iterate:
+        def towards(tau: Array | float, passes: int) -> _Iterate:
             miss = jnp.where(paired, tau * self.memory.omega - at.slack * at.price, 0)
             _, low, high = self.parts(miss / at.slack)
             bottom = -primal - self.parts(jnp.where(paired, miss / at.price, 0))[0]
-            dx, dmu = jnp.split(solve(jnp.concatenate([low - high - dual, bottom])), [size])
+            right = jnp.concatenate([low - high - dual, bottom])
+            # Refinement makes each equation accurate, however different their scales are.
+            z = jax.lax.fori_loop(0, passes, lambda _, z: z + solve(right - operator(z)), 0 * right)
+            dx, dmu = jnp.split(z, [size])
             row_slack = (self.parts(miss)[0] - self.parts(at.slack)[0] * dmu) / mu
             slack = jnp.where(paired, jnp.concatenate([row_slack, dx, -dx]), 0)
             return _Iterate(dx, slack, jnp.concatenate([dmu, low - below * dx, high + above * dx]))
 
         # Mehrotra's rule: the further the pure Newton step can go, the less centring it needs.
         # τ stays in step with the other errors, or slacks would vanish before the point is right.
-        centring = jnp.clip((1 - jnp.minimum(self.to_boundary(towards(0.0)), 1)) ** 2, 0.02, 0.5)
+        centring = jnp.clip((1 - jnp.minimum(self.to_boundary(towards(0.0, 1)), 1)) ** 2, 0.02, 0.5)
         mean = 10 * self.gaps(at).sum() / jnp.maximum(paired.sum(), 1)
-        change = towards(centring * jnp.maximum(mean, 0.1 * jnp.minimum(infeasible, 1)))
+        lag = jnp.clip(infeasible - 1e3 * precision(at.x.dtype).eps, 0, 1)
+        change = towards(centring * jnp.maximum(mean, 0.1 * lag), 3)
         return change, merit, size if size + mu.size <= kkt.DENSE_LIMIT else 2 * kkt.KRYLOV_SIZE
 
     def rounded(self, at: _Iterate) -> Array:

@@ -10,7 +10,7 @@ from gnejax.model.layout import Layout, as_floats, float_type, is_traced
 
 
 def as_params(params: Any) -> Any:
-    """The same pytree with an array for each leaf. Whole numbers stay whole, to serve as indices."""
+    """The same pytree with an array for each leaf. Integers stay so, to serve as indices."""
     return jax.tree.map_with_path(_as_leaf, params)
 
 
