@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.drivers.solve import make_plan
+from gnejax.drivers.solve import Plan, make_plan
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, model_of
 from gnejax.model.layout import float_type
@@ -48,7 +48,7 @@ class Job:
         return model_of(self.game, self.data.env.params)
 
     @functools.cached_property
-    def plan(self) -> Any:
+    def plan(self) -> Plan:
         return make_plan(self.model, *self.options)
 
     @property
