@@ -4,7 +4,7 @@ Each inequality and bound has a slack w > 0 and a multiplier z > 0, and Newton s
 path w z = τ ω towards τ = 0. The weights ω carry the units. Iterates stay strictly inside the
 bounds, where costs are defined, and dependent rows simply share their multiplier. A step is
 shortened until the scaled residual falls below a decaying maximum of its past values. When steps
-jam, the slacks, multipliers and scales are set up afresh where the method stands.
+jam, the slacks, multipliers and scales are set up afresh, one step along the field.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Method, Move, View
+from gnejax.methods.feasibility import arrive
 from gnejax.methods.path import choose
 from gnejax.model.problem import Point, Problem
 from gnejax.optimality import kkt
@@ -56,16 +57,20 @@ class Newton(Method):
     def init(self, problem: Problem, point: Point) -> _Memory:
         ones = jnp.ones(problem.model.rows + 2 * point.x.size, point.x.dtype)
         at = _Iterate(point.x, ones, ones)
-        return _Memory(at, ones, point.x, ones, ones[0], jnp.int32(_JAM_LIMIT))
+        return _Memory(at, ones, point.x, ones, ones[0] * jnp.inf, jnp.int32(_JAM_LIMIT))
 
     def step(self, problem: Problem, memory: _Memory, view: View) -> Move:
-        fresh = _set_up(problem, view.point, view.scales)
+        # A jam marks a local minimum of the merit. A projected step along the field leaves it.
+        aside = problem.point(arrive(problem, view.point.x, view.found.direction))
+        base = choose(aside.finite & jnp.isfinite(memory.reference), aside, view.point)
+        fresh = _set_up(problem, base, view.scales)
         memory = jax.tree.map(
             lambda a, b: jnp.where(memory.jams >= _JAM_LIMIT, a, b), fresh, memory
         )
         system, at = _System(problem, memory), memory.at
         change, merit, products = system.newton_step(view.scales)
-        reference = jnp.maximum(merit, jnp.minimum(0.5 * memory.reference, 1e2 * merit))
+        reference = jnp.maximum(merit, 0.7 * memory.reference)
+        reference = jnp.where(jnp.isfinite(reference), reference, 10 * merit)
 
         rounding = 1e3 * precision(at.x.dtype).eps
 
@@ -189,7 +194,7 @@ class _System:
         centring = jnp.clip((1 - jnp.minimum(self.to_boundary(towards(0.0, 1)), 1)) ** 2, 0.02, 0.5)
         mean = 10 * self.gaps(at).sum() / jnp.maximum(paired.sum(), 1)
         lag = jnp.clip(infeasible - 1e3 * precision(at.x.dtype).eps, 0, 1)
-        change = towards(centring * jnp.maximum(mean, 0.1 * lag), 3)
+        change = towards(jnp.clip(0.1 * centring * lag, centring * mean, mean), 3)
         return change, merit, size if size + mu.size <= kkt.DENSE_LIMIT else 2 * kkt.KRYLOV_SIZE
 
     def rounded(self, at: _Iterate) -> Array:
