@@ -1,6 +1,8 @@
 """Generalized Nash equilibria in JAX."""
 
 from gnejax import games
+from gnejax.analysis.equilibria import distinct, sweep
+from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
 from gnejax.drivers.solve import solve
 from gnejax.methods.auto import Auto
@@ -24,7 +26,10 @@ __all__ = [
     "Rosen",
     "Solution",
     "Status",
+    "distinct",
     "games",
     "solve",
     "solve_batch",
+    "sweep",
+    "verify",
 ]
