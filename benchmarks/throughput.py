@@ -1,0 +1,365 @@
+"""Time gnejax against NashOpt, and print a Markdown table of ratios from this one run.
+
+    python -m benchmarks.throughput [ROW ...]
+
+Everything is float64, and only right answers count. Rows that measure compiling or peak memory
+run in a fresh process. `--without-peer` leaves NashOpt out.
+"""
+
+import argparse
+import concurrent.futures
+import functools
+import importlib.metadata
+import importlib.util
+import multiprocessing
+import os
+import pathlib
+import platform
+import resource
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import gnejax as gx
+from benchmarks import peer
+from benchmarks.games import HIGH, LOW, plain_internet, plain_market
+from benchmarks.truth import best_responses, is_right, market_equilibrium
+from gnejax.drivers.devices import cores
+from gnejax.games.seasonal import random_market
+from gnejax.model.problem import pose
+
+STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 3, 20
+
+
+class Row(NamedTuple):
+    work: str
+    ours: str
+    against: str
+    ratio: str
+    target: str = ""
+    met: str = ""
+
+
+class Batch(NamedTuple):
+    seconds: float  # Per right answer
+    right: int
+    count: int
+    evaluations: float  # Per lane
+
+    def __str__(self) -> str:
+        return f"{duration(self.seconds)} ({self.right:,}/{self.count:,} right)"
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1.0), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return "not run" if np.isnan(seconds) else f"{seconds / 1e-6:.3g} µs"
+
+
+def compare(
+    work: str, ours: Any, against: str, ratio: float, least: float = 0, most: float = np.inf
+) -> Row:
+    """A row whose ratio has to be at least `least`, or at most `most`."""
+    target = f"≥ {least:,}×" if least else f"≤ {most}×" if most < np.inf else ""
+    if np.isnan(ratio):
+        return Row(work, str(ours), against, "", target)
+    met = "" if not target else "yes" if least <= ratio <= most else "**no**"
+    shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
+    return Row(work, str(ours), against, shown, target, met)
+
+
+def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The median time of a call, and its result."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds)), result
+
+
+def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
+    """Time a batch once it is compiled. `truth` may be a function of the answers."""
+    call()
+    seconds, found = timed(call, repeats)
+    truth = truth(found.flat) if callable(truth) else truth
+    right = int((found.converged & is_right(found.flat, truth)).sum())
+    return Batch(
+        seconds / right if right else np.inf, right, len(found.flat), found.evaluations.mean()
+    )
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context, use_float64) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def use_float64() -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+
+
+def peak_bytes() -> int:
+    """This process's peak resident memory. On Linux, getrusage would include the parent's."""
+    status = pathlib.Path("/proc/self/status")
+    if status.exists():
+        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def period_values(params: dict[str, Any]) -> np.ndarray:
+    return params["hours"] * params["prices"] * params["generation"][..., None, :]
+
+
+def field_seconds(game: gx.Game, at: np.ndarray, repeats: int = 500) -> float:
+    """One bare field evaluation: batched, in a compiled loop, on one thread."""
+
+    def loop(x: jax.Array) -> jax.Array:
+        problem = pose(game)
+        return jax.lax.fori_loop(0, repeats, lambda _, x: x + 1e-30 * problem.field(x), x)
+
+    program, points = jax.jit(jax.vmap(loop)), np.tile(at, (128, 1))
+    program(points)
+    return timed(lambda: program(points), 5)[0] / (repeats * len(points))
+
+
+def first_solve(solver: str | None) -> float:
+    """From defining the market to its answer: by NashOpt's `solver`, or by gnejax if None."""
+    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # Neither pays for starting JAX.
+    if solver is None:
+        seconds, found = timed(lambda: gx.solve(plain_market()))
+        return seconds if found.converged else np.inf
+    importlib.import_module("nashopt")
+    return timed(lambda: peer.market()[0].solve(np.ones(48), solver=solver, verbose=0).x)[0]
+
+
+def large_market(gencos: int) -> dict[str, Any]:
+    game = random_market(gencos)
+    cold, _ = timed(lambda: gx.solve(game))
+    warm, found = timed(lambda: gx.solve(game), 3)
+    return {
+        "converged": bool(found.converged),
+        "steps": int(found.steps),
+        "step": warm / max(int(found.steps), 1),
+        "compile": cold - warm,
+        "peak": peak_bytes(),
+    }
+
+
+def many_starts() -> list[dict[str, Any]]:
+    game, measured = plain_market(), []
+    gx.solve_batch(game, starts=1024, progress=False)
+    for starts in (10_000, 100_000):
+        seconds, found = timed(
+            functools.partial(gx.solve_batch, game, starts=starts, progress=False)
+        )
+        results = sum(leaf.nbytes for leaf in jax.tree.leaves(found))
+        converged = int(found.converged.sum())
+        measured.append({"time": seconds, "working": peak_bytes() - results, "good": converged})
+        del found
+    return measured
+
+
+class Suite:
+    """One method per group of rows. What several rows need is measured once."""
+
+    ROWS = (
+        "market", "internet", "scenarios", "lp", "warm", "first", "large", "many", "floor", "lq",
+    )  # fmt: skip
+
+    def __init__(self, with_peer: bool) -> None:
+        self.with_peer = with_peer
+        self.game, self.network = plain_market(), plain_internet(PLAYERS)
+        params = self.game.params
+        self.truth = market_equilibrium(period_values(params), params["guarantee"], LOW, HIGH)
+        self.network_truth = np.full(PLAYERS, (PLAYERS - 1) / PLAYERS**2)
+
+    def starts(self, game: gx.Game, truth: Any, count: int = STARTS, **options: Any) -> Batch:
+        repeats = options.pop("repeats", 3)
+        call = functools.partial(gx.solve_batch, game, starts=count, progress=False, **options)
+        return time_batch(call, truth, repeats)
+
+    @functools.cached_property
+    def market_batch(self) -> Batch:
+        return self.starts(self.game, self.truth)
+
+    @functools.cached_property
+    def internet_batch(self) -> Batch:
+        return self.starts(self.network, self.network_truth)
+
+    @functools.cached_property
+    def peer_market(self) -> peer.Timing:
+        if not self.with_peer:
+            return peer.Timing(np.nan, "")
+        game, unit = peer.market()
+        starts = np.random.default_rng(0).uniform(LOW, 1, (PEER_STARTS, len(unit)))
+        return peer.time_nonlinear(game, starts, unit, self.truth)
+
+    def versus(self, work: str, ours: Any, theirs: peer.Timing, least: float = 0) -> Row:
+        seconds, shown = (ours.seconds, ours) if isinstance(ours, Batch) else (ours, duration(ours))
+        against = f"NashOpt {theirs.solver}".strip() + f": {duration(theirs.seconds)}"
+        return compare(work, shown, against, theirs.seconds / seconds, least)
+
+    def market(self) -> Iterator[Row]:
+        yield self.versus("2020 market, 4,096 starts", self.market_batch, self.peer_market, 1000)
+
+    def internet(self) -> Iterator[Row]:
+        theirs = peer.Timing(np.nan, "")
+        if self.with_peer:
+            starts = np.random.default_rng(0).uniform(1e-2, 1 / PLAYERS, (PEER_STARTS, PLAYERS))
+            theirs = peer.time_nonlinear(peer.internet(PLAYERS), starts, 1, self.network_truth)
+        yield self.versus("Internet, 20 players, 4,096 starts", self.internet_batch, theirs, 300)
+
+    def scenarios(self) -> Iterator[Row]:
+        random, base = np.random.default_rng(0), self.game.params
+        changed = {
+            name: base[name] * random.lognormal(0, spread, (STARTS, *base[name].shape))
+            for name, spread in (("prices", 0.2), ("generation", 0.1))
+        }
+
+        def responses(flat: np.ndarray) -> np.ndarray:
+            x, values = flat.reshape(STARTS, *base["prices"].shape), period_values(base | changed)
+            return best_responses(x, values, base["guarantee"], LOW, HIGH).reshape(flat.shape)
+
+        ours, starts = self.starts(self.game, responses, params=changed), self.market_batch.seconds
+        against = f"4,096 starts: {duration(starts)}"
+        yield compare("4,096 market scenarios", ours, against, ours.seconds / starts, most=2)
+
+    def lp(self) -> Iterator[Row]:
+        lp = self.starts(
+            self.game, self.truth, LP_STARTS, method=gx.EGNE(direction="lp"), repeats=1
+        )
+        yield self.versus("2020 market, 1,024 starts, LP direction", lp, self.peer_market, 5)
+        cone = self.starts(self.game, self.truth, LP_STARTS, method=gx.EGNE(direction="cone"))
+        against = f"LP direction: {duration(lp.seconds)}"
+        yield compare("The same, cone direction", cone, against, lp.seconds / cone.seconds, 50)
+
+    def warm(self) -> Iterator[Row]:
+        x0 = tuple(
+            np.random.default_rng(0).uniform(LOW, 1, (4, 12))
+            * self.game.params["guarantee"][:, None]
+        )
+        gx.solve(self.game, x0)
+        seconds, found = timed(lambda: gx.solve(self.game, x0), 51)
+        seconds = seconds if found.converged and is_right(found.flat, self.truth) else np.inf
+        yield self.versus("One warm market solve", seconds, self.peer_market, 30)
+
+    def first(self) -> Iterator[Row]:
+        ours, theirs = in_fresh_process(first_solve, None), np.nan
+        if self.with_peer:
+            theirs = in_fresh_process(first_solve, self.peer_market.solver)
+        against = f"NashOpt: {duration(theirs)}"
+        yield compare("First market solve", duration(ours), against, ours / theirs, most=2)
+
+    def large(self) -> Iterator[Row]:
+        small, large = (in_fresh_process(large_market, gencos) for gencos in (100, 1000))
+        for gencos, run in (("100", small), ("1,000", large)):
+            ending = "converged" if run["converged"] else "failed"
+            ours = f"{ending} in {run['steps']} steps, {run['peak'] / 1e9:.2f} GB"
+            met = "yes" if run["converged"] and run["peak"] < 2e9 else "**no**"
+            yield Row(f"{gencos} gencos", ours, "", "", "< 2 GB", met)
+        for key, work, most in (("step", "time per iteration", 15), ("compile", "compiling", 2)):
+            against, ratio = f"100 gencos: {duration(small[key])}", large[key] / small[key]
+            yield compare(f"1,000 gencos, {work}", duration(large[key]), against, ratio, most=most)
+
+    def many(self) -> Iterator[Row]:
+        few, many = in_fresh_process(many_starts)
+        ours = f"{duration(many['time'])} ({many['good']:,} converged)"
+        against, ratio = f"10,000: {duration(few['time'])}", many["time"] / few["time"]
+        yield compare("100,000 starts", ours, against, ratio, most=12)
+        ours, against = f"{many['working'] / 1e6:.0f} MB", f"10,000: {few['working'] / 1e6:.0f} MB"
+        ratio = many["working"] / few["working"]
+        yield compare("The same, peak memory less results", ours, against, ratio, most=1.1)
+
+    def floor(self) -> Iterator[Row]:
+        for name, game, at, batch in (
+            ("Market", self.game, self.truth, self.market_batch),
+            ("Internet", self.network, self.network_truth, self.internet_batch),
+        ):
+            each = field_seconds(game, at)
+            floor = batch.evaluations * each / cores()
+            sum_ = f"{batch.evaluations:.0f} evaluations × {duration(each)} / {cores()} cores"
+            ours, against = duration(batch.seconds), f"{sum_} = {duration(floor)}"
+            yield compare(f"{name} against its floor", ours, against, batch.seconds / floor)
+
+    def lq(self) -> Iterator[Row]:
+        for players, width in ((3, 1), (10, 5)):
+            game, matrices, truth = planted_quadratic(players, width)
+            theirs = peer.Timing(np.nan, "")
+            if self.with_peer:
+                theirs = peer.time_quadratic(matrices, truth)[0]
+            gx.solve(game)
+            seconds, found = timed(functools.partial(gx.solve, game), 21)
+            seconds = seconds if found.converged and is_right(found.flat, truth) else np.inf
+            work = f"Linear-quadratic, {len(truth)} variables"
+            yield self.versus(f"{work}, one solve", seconds, theirs)
+            yield self.versus(f"{work}, 1,024 starts", self.starts(game, truth, 1024), theirs)
+
+
+def planted_quadratic(players: int, width: int) -> tuple[gx.Game, dict[str, Any], np.ndarray]:
+    """A strongly monotone game with two active shared rows: ours, NashOpt's, and the answer."""
+    random, size = np.random.default_rng(0), players * width
+    owner = np.repeat(np.arange(players), width)
+    same = owner[:, None] == owner
+    noise = random.normal(size=(size, size)) / np.sqrt(size)
+    slope = np.eye(size) + noise @ noise.T + 0.3 * np.where(same, 0, noise - noise.T)
+    truth, rows = random.uniform(0.5, 1.5, size), random.uniform(0, 1, (2, size))
+    offset, limits = -slope @ truth - rows.sum(axis=0), rows @ truth
+
+    def cost(v: jax.Array, x: jax.Array) -> jax.Array:
+        own = jax.numpy.asarray(np.where(same, slope / 2, slope).reshape(players, width, size))[v]
+        return x[v] @ (own @ x.ravel() + jax.numpy.asarray(offset).reshape(x.shape)[v])
+
+    def quadratic(v: int) -> np.ndarray:
+        half = np.where((owner == v)[:, None], np.where(same, slope / 2, slope), 0)
+        return half + half.T
+
+    game = gx.Game.stacked(
+        cost, players, width, lower=0, inequality=lambda x: rows @ x.ravel() - limits
+    )
+    matrices = {
+        "dim": [width] * players,
+        "Q": [quadratic(v) for v in range(players)],
+        "c": [offset] * players,
+        "lb": np.zeros(size),
+        "A": rows,
+        "b": limits,
+    }
+    return game, matrices, truth
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(Suite.ROWS))
+    parser.add_argument("--without-peer", action="store_true", help="time gnejax alone")
+    options = parser.parse_args()
+    for row in set(options.rows) - set(Suite.ROWS):
+        parser.error(f"there is no row {row!r}; choose from {', '.join(Suite.ROWS)}")
+    if not options.without_peer and importlib.util.find_spec("nashopt") is None:
+        parser.error("NashOpt is missing: run `pip install '.[bench]'`, or pass --without-peer")
+
+    use_float64()
+    began, suite = time.perf_counter(), Suite(not options.without_peer)
+    print("| Work | gnejax | Against | Ratio | Target | Met |\n" + "| --- " * 6 + "|")
+    for name in options.rows or Suite.ROWS:
+        for found in getattr(suite, name)():
+            print(f"| {' | '.join(found)} |", flush=True)
+    packages = ["jax"] + ["nashopt"] * suite.with_peer
+    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
+    print(
+        f"\n{platform.machine()}, {cores()} cores, {jax.local_device_count()} × "
+        f"{jax.local_devices()[0].device_kind}; Python {sys.version.split()[0]}, {versions}; "
+        f"load average {os.getloadavg()[1]:.1f}; {time.perf_counter() - began:.0f} s in all."
+    )
+
+
+if __name__ == "__main__":
+    main()
