@@ -9,7 +9,7 @@ import numpy as np
 
 from gnejax.drivers import memory
 from gnejax.drivers.cluster import solve_on_cluster
-from gnejax.drivers.devices import Runner, cores
+from gnejax.drivers.devices import Runner
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
@@ -122,7 +122,7 @@ def solve_batch(
                 solutions.put(block, part)
                 bar.advance(len(part.status))
             return solutions.tree
-        runner = Runner(job, cores())
+        runner = Runner(job, threads=1)
         if count <= runner.block:
             return runner.solve(lanes_of(slice(count)), bar.advance)
         for start in range(0, count, runner.block):
