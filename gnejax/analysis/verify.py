@@ -155,7 +155,7 @@ def verify(
 
 
 def sizes(flat: np.ndarray, dtype: Any, width: Any = np.inf) -> np.ndarray:
-    """|x|. Zero has no size, so an entry that is zero but for rounding borrows the largest one's."""
+    """|x|. Zero has no size, so an entry that is zero but for rounding borrows one."""
     relative, absolute = (1e-9, 1e-12) if dtype == np.float64 else (1e-6, 1e-7)
     size = np.abs(flat).astype(np.float64)
     largest = size.max()
