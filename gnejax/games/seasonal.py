@@ -37,6 +37,7 @@ def seasonalization(
     reduction: float = REDUCTION,
     hour_weighted: bool = False,
     names: Sequence[str] | None = None,
+    others: ArrayLike = 0.0,
 ) -> Game:
     """The game, with `x` of shape `(gencos, periods)` and each cost minus the genco's income.
 
@@ -56,6 +57,7 @@ def seasonalization(
         reduction: s, the part of the guarantee that the flat reference leaves out.
         hour_weighted: Limit the mean allocation weighted by hours, not the plain mean, to X.
         names: One per genco, for messages.
+        others: The fixed total, in each period, of gencos that are in the pool but not in the game.
     """
     table = np.asarray(prices, float)
     if table.ndim != 2:
@@ -73,8 +75,9 @@ def seasonalization(
     for name in ("hours", "guarantee"):
         if not (params[name] > 0).all():
             raise ValueError(f"{name} must be positive, but holds {params[name].min()}.")
+    rest = _vector(others, "others", periods, "period")
     if flat_gsf is None:
-        flat_gsf = params["generation"] / params["guarantee"].sum()
+        flat_gsf = params["generation"] / (params["guarantee"].sum() + rest.mean())
     params["flat_gsf"] = _vector(flat_gsf, "flat_gsf", periods, "period")
     columns = _vector(submarket, "submarket", gencos, "genco")
     if not np.isin(columns, np.arange(submarkets)).all():
@@ -83,7 +86,7 @@ def seasonalization(
 
     def cost(v: Array, own: Array, total: Array, params: dict[str, Array]) -> Array:
         price = params["prices"][:, jnp.asarray(column)[v]]
-        return -income(own / total, price, params["guarantee"][v], params)
+        return -income(own / (total + rest), price, params["guarantee"][v], params)
 
     def budget(v: Array, own: Array, params: dict[str, Array]) -> Array:
         return overspend(own, params["guarantee"][v], params["hours"], hour_weighted)

@@ -1,0 +1,19 @@
+"""The 2020 market's files: the default input, and the template for a user's own."""
+
+from importlib import resources
+from pathlib import Path
+
+from gnejax.market.reading.market import File
+from gnejax.market.writing.files import write_files
+
+
+def example_files() -> tuple[Path, Path]:
+    """The periods and players files that come with the package."""
+    folder = Path(str(resources.files("gnejax.games") / "data"))
+    return folder / "periods.csv", folder / "players.csv"
+
+
+def write_template(directory: File, *, force: bool = False) -> list[Path]:
+    """Write the 2020 market as periods.csv and players.csv, and return their paths."""
+    contents = {path.name: path.read_bytes() for path in example_files()}
+    return write_files(Path(directory), contents, force)

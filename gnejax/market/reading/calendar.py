@@ -1,0 +1,84 @@
+"""Put a column of periods in order, and find any that are missing."""
+
+import itertools
+from typing import NamedTuple
+
+from gnejax.market.reading.spelling import date, name_key, slug, whole_number
+from gnejax.market.reading.table import Table
+
+PERIOD_HEADINGS = "month mes periodo mes_referencia"
+
+
+class Period(NamedTuple):
+    """A number from 1 or a month, with its year or 0; or else only a name."""
+
+    year: int = 0
+    number: int = 0
+    name: str = ""
+
+    @property
+    def label(self) -> str:
+        return self.name or (f"{self.year}-{self.number:02}" if self.year else str(self.number))
+
+    def next(self) -> "Period":
+        if self.year and self.number == 12:
+            return Period(self.year + 1, 1)
+        return Period(self.year, self.number + 1)
+
+
+def period(text: str) -> Period:
+    """The period that a cell, or a `Period.label`, stands for."""
+    if month := date(text):
+        return Period(month.year, month.month)
+    number = whole_number(text)
+    return Period(name=text) if number is None else Period(number=number)
+
+
+def read_periods(table: Table) -> list[Period]:
+    """Each row's period. They are all names, all have a year, or all have none."""
+    texts = table.texts("period")
+    spelling: dict[str, str] = {}
+    known = {
+        text: period(spelling.setdefault(name_key(text), text)) for text in dict.fromkeys(texts)
+    }
+    periods = [known[text] for text in texts]
+    dated = next((i for i, each in enumerate(periods) if not each.name), None)
+    for index, each in enumerate(periods):
+        if slug(each.name) in ("total", "soma") or (each.name and dated is not None):
+            raise table.error(index, "period", f"{each.name!r} is not a month or a period number.")
+        if dated is not None and bool(each.year) != bool(periods[dated].year):
+            raise table.error(
+                index,
+                "period",
+                f"{texts[index]!r} is not written like {texts[dated]!r} in row "
+                f"{table.rows[dated]}. Give every month a year, or none.",
+            )
+    return periods
+
+
+def in_order(table: Table, periods: list[Period]) -> list[Period]:
+    """The distinct periods, which must leave no gap. Names keep the order of the file."""
+    distinct = list(dict.fromkeys(periods))
+    if distinct[0].name:
+        return distinct
+    distinct.sort()
+    first, last = distinct[0], distinct[-1]
+
+    def missing(absent: Period, neighbour: Period, hint: str = "") -> Exception:
+        side = "before" if absent < neighbour else "after"
+        cause = f"period {absent.label} is missing {side} this one.{hint}"
+        return table.error(periods.index(neighbour), "period", cause)
+
+    numbered = date(table.texts("period")[periods.index(first)]) is None
+    if numbered and first.number > 1:
+        hint = " Number the periods from 1, or name the months, as in jan or 01/2025."
+        raise missing(Period(number=1), first, hint)
+    for earlier, later in itertools.pairwise(distinct):
+        if later != earlier.next():
+            raise missing(earlier.next(), later)
+    if not numbered and len(distinct) == 11 and first.year == last.year:
+        hint = " If eleven periods are meant, number them from 1."
+        if first.number == 1:
+            raise missing(last.next(), last, hint)
+        raise missing(Period(first.year, 1), first, hint)
+    return distinct

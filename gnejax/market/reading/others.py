@@ -1,0 +1,100 @@
+"""The allocations that one genco expects from the others."""
+
+import dataclasses
+import logging
+from pathlib import Path
+
+import numpy as np
+
+from gnejax.games.seasonal import overspend
+from gnejax.market.errors import InputError
+from gnejax.market.model import Market
+from gnejax.market.reading.calendar import PERIOD_HEADINGS, Period, period, read_periods
+from gnejax.market.reading.market import File
+from gnejax.market.reading.numbers import Decimal
+from gnejax.market.reading.spelling import name_key
+from gnejax.market.reading.table import Schema, Table, listing, synonyms
+from gnejax.market.spreadsheet import as_text
+
+_ROUNDING = 1e-3  # Of the guarantee: typed allocations may pass a limit by this much.
+_log = logging.getLogger(__name__)
+
+
+def read_others(
+    market: Market, player: str, others: File, *, decimal: Decimal | None = None
+) -> Market:
+    """The market in which only `player` decides. `seasonalize` then finds its best response.
+
+    Args:
+        market: The whole market.
+        player: The name of the genco that responds.
+        others: A CSV or xlsx file with a period column and a column for each other genco.
+            A column for `player` is not read.
+        decimal: As in `read_market`.
+    """
+    keys = [name_key(name) for name in market.players]
+    if name_key(player) not in keys:
+        raise InputError(f"There is no genco {player!r}. The gencos are {listing(market.players)}.")
+    if len(keys) == 1:
+        raise InputError(f"{player!r} is the only genco, so there are no others to respond to.")
+    own = keys.index(name_key(player))
+    rivals = [v for v in range(len(keys)) if v != own]
+    names = [market.players[v] for v in rivals]
+    columns = {name_key(form): name for name in market.players for form in (as_text(name), name)}
+    period_column = synonyms(period=PERIOD_HEADINGS)
+    schema = Schema(
+        "allocation",
+        required=("period", *names),
+        labels=("period",),
+        recognise=lambda heading: columns.get(name_key(heading)) or period_column(heading),
+    )
+    table = Table(Path(others), schema, decimal)
+    rows = _rows(table, [period(label) for label in market.periods])
+    values = np.array([table.numbers(name) for name in names])
+    table.require(values.any(axis=0), "period", "has no allocation from any other genco.")
+    values = values[:, rows]
+
+    ratio = values / market.guarantee[rivals, None]
+    beyond = (
+        (ratio.min(axis=1) < market.low[rivals] - _ROUNDING)
+        | (ratio.max(axis=1) > market.high[rivals] + _ROUNDING)
+        | (overspend(ratio, 1 + _ROUNDING, market.hours, market.hour_weighted) > 0)
+    )
+    notes = table.notes
+    if beyond.any():
+        who = listing(names[i] for i in np.flatnonzero(beyond))
+        notes.append(f"{table.place}: used as given, though beyond the bounds or budget of {who}.")
+    for note in notes:
+        _log.warning(note)
+    return dataclasses.replace(
+        market,
+        players=(market.players[own],),
+        submarkets=(market.submarkets[market.submarket[own]],),
+        prices=market.prices[..., market.submarket[[own]]],
+        guarantee=market.guarantee[[own]],
+        submarket=np.zeros(1, int),
+        low=market.low[[own]],
+        high=market.high[[own]],
+        others=values.sum(axis=0),
+        sources=(*market.sources, Path(others).name),
+        notes=(*market.notes, *notes),
+    )
+
+
+def _rows(table: Table, wanted: list[Period]) -> list[int]:
+    """The row of each wanted period. Years count only if both files give them."""
+    given = read_periods(table)
+    years = bool(given[0].year and wanted[0].year) or len(wanted) > 12
+
+    def key(each: Period) -> Period:
+        return Period(each.year * years, each.number, name_key(each.name).removeprefix("'"))
+
+    keys, known = [key(each) for each in given], {key(each): each for each in wanted}
+    table.require_unique(keys, "period", "the period")
+    table.require(np.array([k in known for k in keys]), "period", "is not a period of the market.")
+    rows = {k: index for index, k in enumerate(keys)}
+    for absent in (each for k, each in known.items() if k not in rows):
+        raise table.header_error(
+            f"column {table.headings['period']!r} lacks period {absent.label}."
+        )
+    return [rows[k] for k in known]

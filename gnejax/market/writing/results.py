@@ -1,0 +1,61 @@
+"""The folder of results."""
+
+import logging
+from pathlib import Path
+
+from gnejax.market.reading.market import File
+from gnejax.market.sensitivity import price_sensitivity
+from gnejax.market.study import Study
+from gnejax.market.writing.export import as_csv, as_json
+from gnejax.market.writing.files import check_free, write_files
+from gnejax.market.writing.report import as_html
+
+RESULT_FILES = (
+    "allocation.csv",
+    "income.csv",
+    "limits.csv",
+    "sensitivity.csv",
+    "scenario-allocations.csv",
+    "scenario-incomes.csv",
+    "results.json",
+    "report.html",
+)
+_log = logging.getLogger(__name__)
+
+
+def write_results(
+    study: Study, directory: File, *, force: bool = False, semicolons: bool = False
+) -> list[Path]:
+    """Write the CSV files, results.json and report.html, and return their paths.
+
+    Args:
+        study: From `seasonalize`.
+        directory: Created if need be.
+        force: Replace earlier results. Their scenario files go too, if this study has none.
+        semicolons: Write CSV for a Brazilian spreadsheet, with `;` and decimal commas.
+
+    Raises:
+        InputError: If a file exists and `force` is false, or the directory cannot be written to.
+    """
+    check_free(Path(directory), RESULT_FILES, force)
+    sensitivity = price_sensitivity(study)
+    _log.info("Writing the results")
+    tables = (
+        study.allocation,
+        study.income,
+        study.limits,
+        sensitivity,
+        study.scenario_allocations,
+        study.scenario_incomes,
+    )
+    contents = [
+        *(None if table is None else _for_excel(as_csv(table, semicolons)) for table in tables),
+        as_json(study, sensitivity).encode(),
+        as_html(study, sensitivity).encode(),
+    ]
+    return write_files(Path(directory), dict(zip(RESULT_FILES, contents, strict=True)), force)
+
+
+def _for_excel(text: str) -> bytes:
+    """Excel garbles accents without a byte-order mark, and some programs trip over one."""
+    return text.encode("ascii" if text.isascii() else "utf-8-sig")
