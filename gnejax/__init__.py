@@ -1,7 +1,9 @@
 """Generalized Nash equilibria in JAX."""
 
 from gnejax import games
+from gnejax.analysis.design import design
 from gnejax.analysis.equilibria import distinct, sweep
+from gnejax.analysis.regularity import regularity
 from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
 from gnejax.drivers.solve import solve
@@ -26,8 +28,10 @@ __all__ = [
     "Rosen",
     "Solution",
     "Status",
+    "design",
     "distinct",
     "games",
+    "regularity",
     "solve",
     "solve_batch",
     "sweep",

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from gnejax.drivers.derivatives import differentiable, guarded_report
 from gnejax.drivers.plan import Plan, make_plan
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
@@ -51,8 +52,9 @@ def solve(
 def solve_lane(plan: Plan, data: Data, x0: Array | None) -> Solution:
     """All stages for one lane, traceable and differentiable."""
     run = functools.partial(_run_stages, plan)
-    outcome = run(data, x0)
-    return plan.compiled(plan.report)(data, outcome)
+    if not is_traced((data, x0)):
+        return plan.compiled(plan.report)(data, run(data, x0))
+    return guarded_report(plan.judged, data, differentiable(run, plan.judged, plan.tol)(data, x0))
 
 
 def _run_stages(plan: Plan, data: Data, x0: Array | None) -> Outcome:

@@ -1,0 +1,310 @@
+"""Choose a game's parameters so that its equilibrium minimises a loss."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from gnejax.drivers.progress import Progress
+from gnejax.drivers.solve import make_plan, solve_lane
+from gnejax.methods.base import Method, number_between
+from gnejax.methods.feasibility import default_start
+from gnejax.model.game import Game, whole_number
+from gnejax.model.layout import as_floats
+from gnejax.model.params import override
+from gnejax.model.problem import Data, Problem, bind
+from gnejax.optimality.solution import Solution
+
+_HALVINGS = 20
+_PATIENCE = 20  # Steps without movement. A schedule may begin with a few.
+
+
+class DesignHistory(NamedTuple):
+    """One row for the start and one per step."""
+
+    loss: np.ndarray
+    params: Any  # The designed parameters, each with a leading axis
+    failures: np.ndarray  # Trials that were discarded on the way to this row
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Design:
+    """The best parameters that `design` met.
+
+    Attributes:
+        params: All the game's parameters, ready for `solve(game, params=...)`.
+        loss: The loss there.
+        solution: The equilibrium there; a batch if there were scenarios.
+        converged: Whether the gradient fell to `gradient_tol`.
+        message: Why the search ended.
+        steps: Optimiser steps taken.
+        history: The path.
+    """
+
+    params: Any
+    loss: float
+    solution: Solution
+    converged: bool
+    message: str
+    steps: int
+    history: DesignHistory
+
+    def __repr__(self) -> str:
+        return (
+            f"Design: loss {self.history.loss[0]:.6g} -> {self.loss:.6g} in {self.steps} steps\n"
+            f"  {self.message}"
+        )
+
+
+class _Trial(NamedTuple):
+    chosen: Any
+    loss: Any
+    gradient: Any  # Zero where a bound blocks descent
+    solution: Solution
+
+    @property
+    def usable(self) -> bool:
+        numbers = jax.tree.leaves((self.loss, self.gradient))
+        return all(np.isfinite(number).all() for number in numbers)
+
+    @property
+    def slope(self) -> float:
+        return max(float(np.abs(g).max(initial=0)) for g in jax.tree.leaves(self.gradient))
+
+
+def design(
+    game: Game,
+    loss: Callable[[Solution, Any], Any],
+    over: str | Sequence[str] | None = None,
+    *,
+    optimizer: Any = None,
+    steps: int = 200,
+    lower: Any = None,
+    upper: Any = None,
+    params: Any = None,
+    scenarios: Any = None,
+    gradient_tol: float | None = None,
+    x0: Any = None,
+    weights: Any = None,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    progress: bool | None = None,
+) -> Design:
+    """Minimise `loss(solution, params)` over some of the game's parameters.
+
+    Each solve starts from the last equilibrium. If it fails, or the loss or its gradient is not
+    finite, it is tried again from the first start, and then the step is halved until it works.
+
+    Args:
+        game: A game with `params`.
+        loss: A JAX function that returns a scalar. It receives all the parameters.
+        over: The keys of `params` to change. By default, all but those in `scenarios`.
+        optimizer: Any optax optimiser; `optax.lbfgs()` by default.
+        steps: The most optimiser steps to take.
+        lower: A bound for all designed parameters, or a dict with bounds for some of them.
+        upper: Likewise.
+        params: Replaces the game's defaults: the starting values, and those that stay fixed.
+        scenarios: A dict of fixed parameters, each with an extra leading axis. The game is solved
+            once per scenario, and `loss` receives the batch.
+        gradient_tol: Stop when the largest entry of the projected gradient has fallen to this
+            share of its first value: 1e-8 in float64 and 1e-4 in float32 by default.
+        x0: The start of the first solve.
+        weights: As in `solve`.
+        method: As in `solve`.
+        tol: As in `solve`.
+        max_steps: As in `solve`.
+        progress: Whether to draw a bar. By default, on long work in a terminal or notebook.
+
+    Raises:
+        ValueError: If the starting parameters give no equilibrium or no finite gradient.
+    """
+    import optax
+
+    model, data = bind(game, params, weights)
+    plan = make_plan(model, method, tol, max_steps, False)
+    steps = whole_number(steps, "steps", 0)
+    if gradient_tol is None:
+        gradient_tol = 1e-8 if data.weights.dtype == np.float64 else 1e-4
+    gradient_tol = number_between(gradient_tol, "gradient_tol", 0, 1)
+    optimizer = optax.lbfgs() if optimizer is None else optimizer
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
+    optimizer = optax.with_extra_args_support(optimizer)
+    base = data.env.params
+    cases = _scenarios(base, scenarios)
+    first = _designed(base, over, cases)
+    low, high = _bounds(first, lower, "lower", -np.inf), _bounds(first, upper, "upper", np.inf)
+    if not (ravel_pytree(low)[0] <= ravel_pytree(high)[0]).all():
+        raise ValueError("lower is above upper for some designed parameter.")
+
+    def complete(chosen: Any, case: Any = None) -> Any:
+        return {**base, **chosen, **(case or {})} if isinstance(base, dict) else chosen
+
+    def clip(chosen: Any) -> Any:
+        # Unlike jnp.clip, this keeps the whole derivative on a bound.
+        return jax.tree.map(
+            lambda p, a, b: jnp.where(p < a, a, jnp.where(p > b, b, p)), chosen, low, high
+        )
+
+    def each_case(function: Callable[..., Any], chosen: Any, *arguments: Any) -> Any:
+        def one(case: Any, *arguments: Any) -> Any:
+            return function(Data(model.env(complete(chosen, case)), data.weights), *arguments)
+
+        return (jax.vmap(one) if cases else one)(cases, *arguments)
+
+    def objective(chosen: Any, start: Array) -> tuple[Array, Solution]:
+        chosen = clip(chosen)
+        solution = each_case(lambda data, x: solve_lane(plan, data, x), chosen, start)
+        value = jnp.asarray(loss(solution, complete(chosen)))
+        if value.shape:
+            raise ValueError(f"loss must return a scalar, but returned shape {value.shape}.")
+        return jnp.where(solution.converged.all(), value, jnp.inf), solution
+
+    @jax.jit
+    def evaluate(chosen: Any, start: Array) -> _Trial:
+        (value, solution), gradient = jax.value_and_grad(objective, has_aux=True)(chosen, start)
+        gradient = jax.tree.map(
+            lambda g, p, a, b: jnp.where(((p <= a) & (g > 0)) | ((p >= b) & (g < 0)), 0, g),
+            *(gradient, chosen, low, high),
+        )
+        return _Trial(chosen, value, gradient, solution)
+
+    @jax.jit
+    def propose(at: _Trial, state: Any) -> tuple[Any, Any]:
+        updates, state = optimizer.update(
+            *(at.gradient, state, at.chosen),
+            value=at.loss,
+            grad=at.gradient,
+            value_fn=lambda chosen: objective(chosen, at.solution.flat)[0],
+        )
+        return clip(optax.apply_updates(at.chosen, updates)), state
+
+    def cold_start(data: Data) -> Array:
+        if x0 is None:
+            return default_start(Problem(model, data))
+        return jnp.asarray(model.layout.flatten(x0, "x0"))
+
+    def advance(at: _Trial, target: Any) -> tuple[_Trial | None, int]:
+        failures = 0
+        for _ in range(_HALVINGS):
+            for start in (at.solution.flat, cold):
+                trial = jax.device_get(evaluate(target, start))
+                if trial.usable:
+                    return trial, failures
+                failures += 1
+            target = jax.tree.map(lambda a, b: np.asarray((a + b) / 2), at.chosen, target)
+        return None, failures
+
+    first = jax.device_get(clip(first))
+    cold = jax.device_get(jax.jit(lambda chosen: each_case(cold_start, chosen))(first))
+    current = best = _checked(jax.device_get(evaluate(first, cold)))
+    # Weak types in a fresh state would compile the second step again.
+    state = jax.device_get(optimizer.init(first))
+    flat_enough = gradient_tol * current.slope
+    rows, idle = [(current.loss, current.chosen, 0)], 0
+    message = "Out of steps. Raise steps, or try another optimizer."
+    bar = Progress(max(steps, 1), progress)
+    try:
+        while len(rows) <= steps and current.slope > flat_enough:
+            target, state = jax.device_get(propose(current, state))
+            trial, failures = advance(current, target)
+            if trial is None:
+                message = "No step from here gave an equilibrium with a gradient. Set bounds."
+                break
+            same = jax.tree.all(jax.tree.map(np.array_equal, trial.chosen, current.chosen))
+            current, idle = trial, (idle + 1) * same
+            best = current if current.loss <= best.loss else best
+            rows.append((current.loss, current.chosen, failures))
+            bar.advance(1)
+            if idle >= _PATIENCE:
+                message = "The optimizer stopped moving, perhaps at a kink: see regularity."
+                break
+    finally:
+        bar.close()
+    converged = current.slope <= flat_enough
+    if converged:
+        message = "The gradient vanished."
+        if len(rows) == 1:
+            message = (
+                "The gradient is zero at the start. If the loss is flat there, start elsewhere."
+            )
+    history = DesignHistory(*jax.tree.map(lambda *column: np.stack(column), *rows))
+    found = complete(best.chosen)
+    return Design(
+        found, float(best.loss), best.solution, converged, message, len(rows) - 1, history
+    )
+
+
+def _checked(start: _Trial) -> _Trial:
+    if not start.solution.converged.all():
+        raise ValueError(f"The solve at the starting params failed. {start.solution.message}")
+    if not start.usable:
+        raise ValueError(
+            f"The loss ({start.loss}) or its gradient is not finite at the starting params. "
+            "Check the loss, and whether the equilibrium is isolated: see regularity."
+        )
+    return start
+
+
+def _scenarios(base: Any, scenarios: Any) -> dict[str, Any]:
+    if scenarios is None:
+        return {}
+    if not (isinstance(base, dict) and isinstance(scenarios, dict)):
+        raise TypeError("scenarios must be a dict, and so must the game's params.")
+    values, has_axis = override(base, scenarios, batched=True)
+    for key in scenarios:
+        if not jax.tree.all(has_axis[key]):
+            raise ValueError(f"scenarios[{key!r}] needs a leading axis, one entry per scenario.")
+    cases = {key: values[key] for key in scenarios}
+    counts = {len(leaf) for leaf in jax.tree.leaves(cases)}
+    if len(counts) > 1:
+        raise ValueError(f"The entries of scenarios differ in length: {sorted(counts)}.")
+    return cases
+
+
+def _designed(base: Any, over: Any, cases: dict[str, Any]) -> Any:
+    """The starting values of the parameters that may change."""
+    chosen = base
+    if isinstance(base, dict):
+        keys = [key for key in base if key not in cases] if over is None else over
+        keys = [keys] if isinstance(keys, str) else list(keys)
+        for key in keys:
+            if key not in base:
+                raise ValueError(f"over names {key!r}, but the game's params are {list(base)}.")
+            if key in cases:
+                raise ValueError(f"{key!r} is both designed and in scenarios.")
+        chosen = {key: base[key] for key in keys}
+    elif over is not None and base is not None:
+        raise TypeError("over needs the game's params to be a dict.")
+    if not jax.tree.leaves(chosen):
+        raise ValueError("There is nothing to design: the game needs params, and over some keys.")
+    for path, leaf in jax.tree.leaves_with_path(chosen):
+        if leaf.dtype.kind != "f":
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} holds integers, which have no gradient. "
+                "Write its default as a float, or leave it out of over."
+            )
+    return chosen
+
+
+def _bounds(chosen: Any, given: Any, argument: str, default: float) -> Any:
+    """A bound for each designed entry."""
+    if isinstance(given, dict) and isinstance(chosen, dict):
+        for key in given.keys() - chosen.keys():
+            raise ValueError(f"{argument} names {key!r}, but the designed are {list(chosen)}.")
+        return {k: _bounds(chosen[k], given.get(k), f"{argument}[{k!r}]", default) for k in chosen}
+    if isinstance(chosen, list | tuple) and jax.tree.structure(given) == jax.tree.structure(chosen):
+        return jax.tree.map(lambda leaf, b: _bounds(leaf, b, argument, default), chosen, given)
+    bound = as_floats(default if given is None else given, argument)
+    try:
+        return jax.tree.map(lambda leaf: np.broadcast_to(bound, leaf.shape), chosen)
+    except ValueError:
+        raise ValueError(
+            f"{argument} has shape {bound.shape}, which does not broadcast to its parameters."
+        ) from None

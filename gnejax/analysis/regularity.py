@@ -1,0 +1,158 @@
+"""Whether the derivatives at an equilibrium can be taken at face value.
+
+Both tests disturb the linearised KKT conditions in a fixed pseudo-random direction, which exposes
+a defect with probability one and costs a linear solve, so they suit games of any size.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.game import Game, model_of
+from gnejax.model.layout import is_traced
+from gnejax.model.params import as_weights, override
+from gnejax.model.problem import Data, Problem
+from gnejax.optimality.judge import typical_size
+from gnejax.optimality.precision import precision
+from gnejax.optimality.sensitivity import conditions, expand, find_face, solve_linear
+from gnejax.optimality.solution import Multipliers, Solution
+
+
+class Regularity(NamedTuple):
+    """Booleans, one per lane in a batch. All are false for a solve that failed.
+
+    Attributes:
+        kink: A small change in the costs or in `params` changes which constraints bind, so the
+            derivative depends on the side.
+        isolated: The conditions determine x to first order.
+        differentiable: Converged, isolated and not at a kink.
+    """
+
+    kink: Any
+    isolated: Any
+    differentiable: Any
+
+
+def regularity(
+    game: Game, solution: Solution, params: Any = None, weights: Any = None
+) -> Regularity:
+    """Detect a kink or a non-isolated equilibrium.
+
+    Args:
+        game: The game.
+        solution: From `solve` or `solve_batch`.
+        params: As given to the solve.
+        weights: Likewise.
+    """
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
+    batched = np.ndim(solution.status) > 0
+    values, has_axis = override(game.params, params, batched)
+    model = model_of(game, jax.tree.map(lambda v, axis: v[0] if axis else v, values, has_axis))
+    if solution.flat.shape[batched:] != (model.layout.size,):
+        raise ValueError(
+            f"solution.flat has shape {solution.flat.shape}, but the game has "
+            f"{model.layout.size} variables."
+        )
+    data = Data(model.env(values), as_weights(weights, model.layout, batched))
+    lane_axes = model.env(jax.tree.map(lambda axis: 0 if axis else None, has_axis))
+    axes = Data(lane_axes._replace(captured=None), 0 if data.weights.ndim > 1 else None)  # type: ignore[arg-type]
+
+    def examine(judged: Model) -> Array:
+        if "regularity" not in judged.programs:
+            judged.programs["regularity"] = jax.jit(functools.partial(_examine, judged))
+        program = judged.programs["regularity"]
+        program = jax.vmap(program, (axes, 0, 0)) if batched else program
+        return program(data, solution.flat, solution.multipliers)
+
+    # At an equilibrium that is not the normalized one, each player has prices of its own.
+    shares = jnp.asarray(solution.normalized | ~solution.converged)
+    found = examine(model)
+    if model.unshared is not model and (is_traced(shares) or not shares.all()):
+        found = jnp.where(shares[..., None], found, examine(model.unshared))
+    kink, isolated = (found[..., i] & solution.converged for i in range(2))
+    flags = kink, isolated, isolated & ~kink
+    if is_traced(flags):
+        return Regularity(*flags)
+    return Regularity(*(np.asarray(flag) if batched else bool(flag) for flag in flags))
+
+
+def _examine(model: Model, data: Data, x: Array, prices: Multipliers) -> Array:
+    """Whether there is a kink, and whether x is isolated."""
+    problem, limits = Problem(model, data), precision(x.dtype)
+    multipliers = _row_multipliers(problem, prices)
+    size = typical_size(problem, jnp.where(jnp.abs(x) <= 10 * limits.zero, 0, x))
+    face = find_face(problem, x, multipliers, size, limits.tol)
+    z = jnp.concatenate([x, multipliers])
+    random = np.random.default_rng(0)
+
+    def noise(like: Array) -> Array:
+        signs = random.choice([-1, 1], like.shape)
+        return jnp.asarray(signs * random.uniform(0.5, 1, like.shape), like.dtype)
+
+    _, operator = jax.linearize(functools.partial(conditions, problem, face), z)
+    shove = jnp.where(jnp.concatenate([face.free, jnp.zeros_like(face.on)]), noise(z), 0)
+    transposed = jax.linear_transpose(operator, z)
+    asked = solve_linear(face, lambda y: transposed(y)[0], shove / face.units)
+    isolated = asked.stationary & asked.feasible
+
+    def disturbed(t: Array) -> Problem:
+        def move(leaf: Array, direction: Array | None) -> Array:
+            return leaf if direction is None else leaf + t * direction
+
+        return Problem(model, jax.tree.map(move, data, directions))
+
+    def direction(leaf: Array) -> Array | None:
+        if not jnp.issubdtype(leaf.dtype, jnp.floating):
+            return None
+        return noise(leaf) * jnp.where(jnp.isfinite(leaf) & (leaf != 0), leaf, 1)
+
+    def slack(t: Array, z: Array) -> Array:
+        moved = disturbed(t)
+        y, _ = expand(moved, face, z)
+        return jnp.concatenate([y - moved.lower, moved.upper - y, -moved.constraints(y)])
+
+    directions = jax.tree.map(direction, data)
+    zero, one = jnp.zeros((), x.dtype), jnp.ones((), x.dtype)
+    _, drift = jax.jvp(lambda t: conditions(disturbed(t), face, z), (zero,), (one,))
+    length = jnp.maximum(size, jnp.where(face.free, face.metric * face.force, 0))
+    push = shove * jnp.concatenate([length / face.metric, multipliers])
+    response = solve_linear(face, operator, push - jnp.where(jnp.isfinite(drift), drift, 0))
+    gap, change = jax.jvp(slack, (zero, z), (one, response.z))
+
+    # A constraint that holds with equality and has no price is harmless only if it stays so, as
+    # the duplicate of an active one does.
+    reach = jnp.concatenate([length, length, problem.jacobian(x).map(jnp.abs).times(length)])
+    idle = ~jnp.concatenate([face.at_lower, face.at_upper, face.on])
+    parts = idle & (gap <= 100 * limits.tol * reach) & (jnp.abs(change) > limits.eps**0.3 * reach)
+    return jnp.stack([parts.any() | ~response.feasible, isolated])
+
+
+def _row_multipliers(problem: Problem, prices: Multipliers) -> Array:
+    """Undo the conversion of the rows' multipliers into each player's shadow prices."""
+    model, weights = problem.model, problem.data.weights[:, None]
+    layout = model.layout
+    is_equality = np.zeros(len(model.owners), bool)
+    is_equality[model.source] = model.equality[layout.players * model.own_rows :]
+    local = jnp.zeros((layout.players, model.own_rows), weights.dtype)
+    table = jnp.zeros((layout.players, len(model.owners)), weights.dtype)
+    for equality, shared, own in (
+        (False, prices.inequality, prices.own_inequality),
+        (True, prices.equality, prices.own_equality),
+    ):
+        kind = is_equality == equality
+        table = table.at[:, (model.owners < 0) & kind].set(shared)
+        if layout.stacked:
+            local = local.at[:, model.equality[: model.own_rows] == equality].set(own)
+        else:
+            for v in range(layout.players):
+                table = table.at[v, (model.owners == v) & kind].set(own[v])
+    dense = (table * weights)[model.binds.argmax(axis=1), model.source]
+    return jnp.concatenate([(local * weights).ravel(), dense])
