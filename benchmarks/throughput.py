@@ -47,11 +47,11 @@ class Row(NamedTuple):
 class Batch(NamedTuple):
     seconds: float  # Per right answer
     right: int
-    count: int
+    lanes: int
     evaluations: float  # Per lane
 
     def __str__(self) -> str:
-        return f"{duration(self.seconds)} ({self.right:,}/{self.count:,} right)"
+        return f"{duration(self.seconds)} ({self.right:,}/{self.lanes:,} right)"
 
 
 def duration(seconds: float) -> str:

@@ -1,5 +1,6 @@
 """How a batch is split, over chunks, threads and devices, changes nothing in its results."""
 
+import concurrent.futures
 import os
 import subprocess
 import sys
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 
 import gnejax as gx
-from gnejax.drivers import devices, progress
+from gnejax.drivers import devices, programs, progress
+from gnejax.drivers.programs import Compiler
 
 
 def segment():
@@ -21,6 +23,7 @@ def segment():
     )
 
 
+CPU = jax.devices("cpu")[0]
 GAME = segment()
 CONE = gx.EGNE(direction="cone")
 
@@ -33,22 +36,22 @@ def answer(cap):
 def test_four_devices_share_batches_of_any_size():
     script = """
         import jax, numpy as np, gnejax as gx
-        from gnejax.drivers import devices
+        from gnejax.drivers.programs import Program
 
         assert jax.local_device_count() == 4
         game = gx.Game(
             [gx.Player(lambda x: (x[0] - 1) ** 2), gx.Player(lambda x: (x[1] - 0.5) ** 2)],
             inequality=lambda x: x[0] + x[1] - 1,
         )
-        used, build = [], devices._over_lanes
-        devices._over_lanes = lambda f, on: used.append(len(on)) or build(f, on)
-        for count in (37, 9, 1):
+        used, call = [], Program.__call__
+        Program.__call__ = lambda self, *a: used.append(len(self.devices)) or call(self, *a)
+        for count in (1031, 9, 1):
             share = np.linspace(0.1, 0.9, count)
             weights = np.stack([share, 1 - share], axis=1)
-            found = gx.solve_batch(game, starts=count, weights=weights, chunk_size=8)
+            found = gx.solve_batch(game, starts=count, weights=weights)
             assert found.converged.shape == (count,) and found.converged.all(), found
             np.testing.assert_allclose(found.flat.T, [(1 + share) / 2, (1 - share) / 2], atol=1e-7)
-        assert set(used) == {4, 1}, used
+        assert set(used) == {4}, used
     """
     env = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
     done = subprocess.run(
@@ -65,7 +68,7 @@ def test_lanes_keep_their_starts_and_params_however_they_are_split(monkeypatch):
     split = gx.solve_batch(GAME, starts=41, params={"cap": cap[:41]}, chunk_size=4, **options)
     assert whole.converged.all() and split.converged.all()
     np.testing.assert_allclose(whole.flat, answer(cap), atol=1e-7)
-    np.testing.assert_allclose(split.flat, whole.flat[:41], atol=1e-9)
+    np.testing.assert_array_equal(split.flat, whole.flat[:41])
     np.testing.assert_allclose(split.history.flat[:, 0], whole.history.flat[:41, 0], atol=1e-9)
     assert len(np.unique(whole.history.flat[:, 0], axis=0)) == 45
 
@@ -83,6 +86,27 @@ def test_a_later_stage_returns_its_lanes_to_their_places():
     found = gx.solve_batch(game, starts=21, params={"c": c, "at": at}, chunk_size=8)
     assert found.converged.all()
     np.testing.assert_allclose(found.flat.T, [at, 0 * at], atol=1e-6)
+
+
+def test_programs_that_call_lapack_do_not_hang_when_run_from_several_threads():
+    """Two batched factorisations at once used up XLA's pool on two cores, and waited for ever."""
+    shifts = np.linspace(1, 2, 512)
+    matrices = np.eye(40) * shifts[:, None, None]
+    compiler = Compiler(lambda _, a: jax.numpy.linalg.cholesky(a), (), matrices, (CPU,))
+    program = compiler.program(512, 512)
+    assert not program.in_turn
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        for factors in pool.map(lambda _: program((), matrices, np.arange(512)), range(8)):
+            np.testing.assert_allclose(factors[:, 0, 0], np.sqrt(shifts))
+
+
+def test_a_kernel_that_xla_turns_down_falls_back_to_vmap(monkeypatch):
+    values, part = np.arange(5.0), np.array([4, 0, 2])
+    for in_turn in (True, False):
+        program = Compiler(lambda a, b: a * b, np.array(2.0), values, (CPU,)).program(4, 4)
+        assert program.in_turn == in_turn
+        np.testing.assert_array_equal(program(np.array(2.0), values, part), [8, 0, 4])
+        monkeypatch.setitem(programs._KERNEL_OPTIONS, "xla_no_such_option", True)
 
 
 def test_threads_follow_a_precision_that_is_local_to_the_caller():

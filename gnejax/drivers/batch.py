@@ -9,7 +9,7 @@ import numpy as np
 
 from gnejax.drivers import memory
 from gnejax.drivers.cluster import solve_on_cluster
-from gnejax.drivers.devices import Runner
+from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
@@ -55,8 +55,8 @@ def solve_batch(
         tol: As in `solve`.
         max_steps: As in `solve`.
         history: As in `solve`.
-        chunk_size: How many lanes run in step. It changes speed and memory, and results only by
-            rounding.
+        chunk_size: How many lanes one call of a program takes. It changes speed and memory,
+            and results at most by rounding.
         progress: Whether to draw a bar. By default, on long work in a terminal or notebook.
         client: A Dask `distributed.Client` whose workers do the solves.
 
@@ -122,7 +122,7 @@ def solve_batch(
                 solutions.put(block, part)
                 bar.advance(len(part.status))
             return solutions.tree
-        runner = Runner(job, threads=1)
+        runner = Runner(job, cores())
         if count <= runner.block:
             return runner.solve(lanes_of(slice(count)), bar.advance)
         for start in range(0, count, runner.block):

@@ -12,9 +12,11 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import numpy as np
 
 from gnejax.drivers.devices import Runner
 from gnejax.drivers.lanes import Job, Lanes
+from gnejax.model.layout import float_type
 from gnejax.optimality.solution import Solution
 
 _TASKS_PER_THREAD = 4  # Enough to even out the load
@@ -42,7 +44,7 @@ def solve_on_cluster(
     chunks = -(-job.count // (runner.chunk * _TASKS_PER_THREAD * threads()))
     size = min(runner.block, runner.chunk * chunks)
     blocks = (slice(first, first + size) for first in range(0, job.count, size))
-    x64 = jax.config.jax_enable_x64
+    x64 = float_type() == np.float64
     running: dict[Any, slice] = {}
     try:
         while True:

@@ -1,8 +1,7 @@
 """Run a batch on this machine, in chunks of one size so that each stage compiles once.
 
-Under `vmap` every lane waits for the slowest and both sides of a branch run. So chunks are small
-on a CPU, where they then also fit the cache, and a later stage sees only the lanes that need it.
-Several devices each take a share of every chunk; on one CPU device, threads take whole chunks.
+A later stage is compiled only if some lane needs it, and sees only those lanes. Several devices
+each take a share of every chunk; on one CPU device, threads take whole chunks.
 """
 
 import concurrent.futures
@@ -14,18 +13,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gnejax.drivers import memory
-from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
+from gnejax.drivers.lanes import Job, Lanes, Store, lane_data
+from gnejax.drivers.programs import Compiler, Program
 from gnejax.drivers.starts import random_start
+from gnejax.model.layout import float_type
 from gnejax.optimality.solution import Solution
 
-_CPU_LANES, _CPU_VARIABLES = 128, 2**13  # The most in one chunk, per device
-_WIDE_LANES, _WIDE_VARIABLES = 2**14, 2**20  # The same on an accelerator
-_HOST_LANES = 1024  # In one stacked LP
-_LATER_SHARE = 4  # Later stages see few lanes, so their chunks are this much smaller.
-_BLOCK_CHUNKS, _BLOCK_BYTES = 32, 2**26  # The most that is held between two stages
+# The most lanes and variables in one chunk, per device. _HOST is for one stacked LP.
+_CPU, _ACCELERATOR, _HOST = (256, 2**14), (2**14, 2**20), (1024, 2**20)
+_LATER_SHARE = 4  # Later stages see few lanes, so fewer of them run in step.
+_BLOCK_CHUNKS, _BLOCK_BYTES = 16, 2**26  # The most that is held between two stages
 
 _compiling = threading.Lock()
 
@@ -45,33 +44,25 @@ class Runner:
 
     def __init__(self, job: Job, threads: int) -> None:
         self._job = job
-        on_host = getattr(job.plan.methods[0], "direction", None) == "lp"
-        self._devices = tuple(jax.local_devices()[: 1 if on_host else job.count])
-        on_cpu = self._devices[0].platform == "cpu"
-        self._threads = threads if on_cpu and len(self._devices) == 1 and not on_host else 1
-        each = self._lanes_per_device(on_cpu, on_host)
-        self.chunk = each * len(self._devices)
-        self._later_chunk = max(each // _LATER_SHARE, 1) * len(self._devices)
+        on_host = any(getattr(method, "direction", None) == "lp" for method in job.plan.methods)
+        self._devices = tuple(jax.local_devices()[: 1 if on_host else None])
+        on_cpu, devices = self._devices[0].platform == "cpu", len(self._devices)
+        self._threads = threads if on_cpu and devices == 1 else 1
+
+        if job.chunk_size is not None:
+            most = _ceil(min(job.chunk_size, _power_of_two(job.count)), devices)
+        else:
+            lanes, variables = _HOST if on_host else _CPU if on_cpu else _ACCELERATOR
+            fitting = min(variables // job.model.layout.size, _BLOCK_BYTES // job.lane_bytes)
+            most = max(min(lanes, fitting), 1)
+        # In step, padding costs as much as a lane. Host calls are dear enough to divide the batch
+        # evenly; otherwise batches of nearly the same size share a program.
+        needed = _ceil(job.count, _ceil(job.count, most))
+        self._in_turn = most
+        self._in_step = needed if on_host else min(most, _power_of_two(_ceil(job.count, devices)))
+        self.chunk = self._in_step * devices
         chunks = min(_BLOCK_CHUNKS * self._threads, _BLOCK_BYTES // (job.lane_bytes * self.chunk))
         self.block = self.chunk * max(chunks, self._threads)
-
-    def _lanes_per_device(self, on_cpu: bool, on_host: bool) -> int:
-        job, devices = self._job, len(self._devices)
-        if job.chunk_size is not None:
-            return -(-min(job.chunk_size, job.count) // devices)
-        lanes, variables = (
-            (_CPU_LANES, _CPU_VARIABLES) if on_cpu else (_WIDE_LANES, _WIDE_VARIABLES)
-        )
-        if on_host:
-            lanes, variables = _HOST_LANES, _WIDE_VARIABLES
-        most = max(
-            min(lanes, variables // job.model.layout.size, _BLOCK_BYTES // job.lane_bytes), 1
-        )
-        if on_host:  # Padding would cost LPs, so the chunks divide the batch evenly.
-            return -(-job.count // -(-job.count // most))
-        # Powers of two, so that batches of nearly the same size share their programs.
-        share = -(-job.count // devices)
-        return min(1 << (most.bit_length() - 1), 1 << (share - 1).bit_length())
 
     def solve(self, lanes: Lanes, advance: Callable[[int], None] = lambda _: None) -> Solution:
         """Take the lanes through every stage. `advance` is told how many have just finished."""
@@ -100,7 +91,7 @@ class Runner:
         for index, stage in enumerate(plan.later):
             needy = np.flatnonzero(stage.needed(outcomes.tree))
             for part, outcome in self._map(
-                (plan, index), stage.run, lanes, outcomes.tree, needy, size=self._later_chunk
+                (plan, index), stage.run, lanes, outcomes.tree, needy, few=True
             ):
                 outcomes.put(part, outcome)
 
@@ -118,63 +109,56 @@ class Runner:
         inputs: Any,
         chosen: np.ndarray,
         *constants: Any,
-        size: int | None = None,
+        few: bool = False,
     ) -> Iterator[tuple[np.ndarray, Any]]:
         """Yield each chunk of the `chosen` lanes with its `function(data, *constants, input)`."""
-        size = size or self.chunk
-        parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
-        if not parts:
+        if not len(chosen):
             return
-        shared, x64 = (self._job.data, constants), jax.config.jax_enable_x64
-
-        def gather(part: np.ndarray) -> Any:
-            # A copy of a real lane is padding that adds no iterations.
-            return take((lanes.number, lanes.data, inputs), part.take(range(size), mode="clip"))
-
-        program = self._program(name, function, shared, gather(parts[0]))
+        shared, own = (self._job.data, constants), (lanes.data, inputs)
+        program = self._program(name, function, shared, own, few)
+        threads = min(self._threads, len(chosen)) if program.in_turn else 1
+        self._require_memory(program, threads)
+        size, x64 = min(program.size, _ceil(len(chosen), threads)), float_type() == np.float64
+        parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
 
         def run(part: np.ndarray) -> tuple[np.ndarray, Any]:
             with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
-                result = program(shared, gather(part))
-                return part, jax.tree.map(lambda leaf: np.asarray(leaf)[: len(part)], result)
+                return part, program(shared, own, part)
 
-        if min(self._threads, len(parts)) == 1:
+        if threads == 1:
             yield from map(run, parts)
         else:
-            with concurrent.futures.ThreadPoolExecutor(self._threads) as pool:
+            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
                 yield from pool.map(run, parts)
 
-    def _program(self, name: Any, function: Callable[..., Any], shared: Any, chunk: Any) -> Any:
-        size = len(chunk[0])
-        key = ("batch", name, size, jax.tree.structure(chunk), self._devices)
+    def _program(
+        self, name: Any, function: Callable[..., Any], shared: Any, own: Any, few: bool
+    ) -> Program:
+        def lane(shared: Any, own: Any) -> Any:
+            (data, constants), (leaves, value) = shared, own
+            return function(lane_data(data, leaves), *constants, value)
+
+        key = ("batch", name, jax.tree.structure(own), self._devices)
         programs = self._job.model.programs
         with _compiling:
             if key not in programs:
-                programs[key] = _over_lanes(function, self._devices).lower(shared, chunk).compile()
-        if (usage := programs[key].memory_analysis()) is not None:
-            copies = self._threads * len(self._devices)
-            limit = (self._devices[0].memory_stats() or {}).get("bytes_limit")
-            memory.require(
-                copies * (usage.temp_size_in_bytes + usage.output_size_in_bytes),
-                f"Solving {size:,} lanes at a time",
-                "Lower chunk_size, or use a method that needs no matrices, such as EGNE.",
-                limit and limit * len(self._devices),
-            )
-        return programs[key]
+                programs[key] = Compiler(lane, shared, own, self._devices)
+            in_step = _ceil(self._in_step, _LATER_SHARE) if few else self._in_step
+            return programs[key].program(self._in_turn, in_step)
+
+    def _require_memory(self, program: Program, threads: int) -> None:
+        limit = (program.devices[0].memory_stats() or {}).get("bytes_limit")
+        memory.require(
+            program.working_bytes * (1 if limit else threads * len(program.devices)),
+            f"Solving {program.size:,} lanes at a time",
+            "Lower chunk_size, or use a method that needs no matrices, such as EGNE.",
+            limit,
+        )
 
 
-def _over_lanes(function: Callable[..., Any], devices: tuple[Any, ...]) -> Any:
-    def lane(shared: Any, own: Any) -> Any:
-        (data, constants), (_, leaves, value) = shared, own
-        return function(lane_data(data, leaves), *constants, value)
+def _ceil(top: int, bottom: int) -> int:
+    return -(-top // bottom)
 
-    mapped = jax.vmap(lane, in_axes=(None, 0))
-    if len(devices) == 1:
-        return jax.jit(mapped)
-    # With shard_map each device runs its own loop, and waits for no other between iterations.
-    mesh, split = Mesh(np.array(devices), ("lanes",)), PartitionSpec("lanes")
-    specs = (PartitionSpec(), split)
-    return jax.jit(
-        jax.shard_map(mapped, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False),
-        in_shardings=tuple(NamedSharding(mesh, spec) for spec in specs),
-    )
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()

@@ -64,7 +64,8 @@ class Job:
 def lane_data(shared: Data, own: tuple[Any, ...]) -> Data:
     """One lane's data, from the shared leaves and its part of `Lanes.data`."""
     leaves, structure = jax.tree.flatten(shared)
-    return structure.unflatten([a if b is None else b for a, b in zip(leaves, own, strict=True)])
+    merged = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
+    return jax.tree.unflatten(structure, merged)
 
 
 def take(tree: Any, lanes: Any) -> Any:
