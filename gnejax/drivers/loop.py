@@ -110,13 +110,16 @@ def iterate(
         moving = (jnp.abs(x - old.point.x) > 1e-4 * jnp.abs(x)).any() & (walk.residual > tol**0.5)
         # The Hessians include the curved rows' multipliers, which the first round does not know.
         informed = ~(problem.model.curved & jnp.isinf(old.residual))
+        growing = (size > 1.2 * halfway).any()
+        spent = (idle > patience) & ~growing
+        runaway = (idle > patience) & growing & (size.max() > 1e4 * before.size.max())
         endings = {
-            Status.DIVERGED: escaped | ((idle > patience) & (size > 1.2 * halfway).any()),
+            Status.DIVERGED: escaped | runaway,
             Status.NON_FINITE: jnp.isnan(walk.residual),
             Status.CONVERGED: (taken == 0) & (walk.residual <= tol) & informed,
             Status.OUT_OF_STEPS: (taken == 0) & (walk.residual > tol),
-            Status.CYCLING: (idle > patience) & moving,
-            Status.STALLED: (idle > patience) & (walk.residual > tol),
+            Status.CYCLING: spent & moving,
+            Status.STALLED: spent & (walk.residual > tol),
         }
         status = jnp.int32(_RUNNING)
         for ending, reached in reversed(endings.items()):
@@ -126,6 +129,8 @@ def iterate(
         pressing = jnp.where(reduced > 0, x >= problem.upper, x <= problem.lower)
         held = pressing & (jnp.abs(reduced) > tol**0.5 * scales.force)
         curvature = layout.from_blocks(jnp.diagonal(hessians, axis1=1, axis2=2))
+        # Growth that is not yet plain divergence gets another spell of patience.
+        improved = jnp.where(idle > patience, walk.steps, improved)
         return walk, _Watch(
             *(status, size, force, jnp.maximum(watch.steepest, jnp.abs(curvature))),
             *(jnp.where(fell, marks, watch.best), improved, halfway, hessians, held),

@@ -43,13 +43,18 @@ class EGNE(Euclidean):
             descent with an exact line search. A field that rotates needs less.
         direction: "lp" is the paper's linear program, through cvxpy on the host. "cone" projects
             F on the nearby constraints, all on the device.
+        sigma_curved: The LP's σ for a nonlinear constraint: how hard it tilts the step inward.
+        sigma_affine: The LP's σ for an affine constraint or a bound. σ is 1 for the field.
     """
 
     eta: float = 1.0
     direction: str = "lp"
+    sigma_curved: float = 1 / 4
+    sigma_affine: float = 1 / 4000
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "eta", number_between(self.eta, "eta", 0, 2))
+        for name, most in (("eta", 2), ("sigma_curved", jnp.inf), ("sigma_affine", jnp.inf)):
+            object.__setattr__(self, name, number_between(getattr(self, name), name, 0, most))
         if self.direction not in ("lp", "cone"):
             raise ValueError(f'direction must be "lp" or "cone", not {self.direction!r}.')
 
@@ -63,7 +68,7 @@ class EGNE(Euclidean):
             margin = turn_margin(path, self.eta)
             return self.finish(path, *first_crossing(path, margin, one, path.cone_limit()))
 
-        direction, multipliers = lp_direction(problem, view)
+        direction, multipliers = lp_direction(problem, view, self.sigma_curved, self.sigma_affine)
         reach = super().reach(memory, view.scales)
         path = Path(problem, view, reach * direction, reach, multipliers)
         turn = turn_margin(path, self.eta)

@@ -40,7 +40,11 @@ def restore(
         at_y = values(y)
         both = jnp.stack([g, at_y])
         before, after = (jnp.where(equality | ~(both < 0), both, 0) ** 2 / norms).sum(1)
-        better = after < (1 - 1e-6) * before
+        # Projecting on the linearised rows nears a convex set even when the violation rises.
+        left = g + rows.times(d)
+        solved = (jnp.where(equality | (left > 0), left, 0) ** 2 / norms).sum() < 1e-6 * before
+        bold = solved & jnp.isfinite(after) & (count < 100) & (miss > 1e3 * limits.eps)
+        better = bold | (after < (1 - 1e-6) * before)
         x, g = jnp.where(better, y, x), jnp.where(better, at_y, g)
         damping = jnp.where(better, damping * 1e-3, jnp.maximum(damping * 30, 1e-4))
         return x, g, jnp.where(better, error(x, g), miss), damping, count + 1
@@ -75,15 +79,17 @@ def default_start(problem: Problem) -> Array:
 def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
     """A feasible start where the costs are defined, its typical size, and a `Status` code.
 
-    The first try is the nearest feasible point. A cost may be undefined on the boundary, or a
+    The first try is the nearest feasible point in relative terms, and the second in the user's
+    own units, since a start near zero says little about a variable's size.
+    A cost may be undefined on the boundary, or a
     constraint flat at the start, so later tries keep a margin and then change signs.
     """
     lower, upper = problem.lower, problem.upper
     clipped = jnp.clip(x0, lower, upper)
     size = typical_size(problem, clipped)
     span = jnp.minimum(jnp.maximum(size, jnp.abs(x0 - clipped)), upper - lower)
-    margins = jnp.array([0, 1e-1, 1e-3, 1e-6, 1e-9, 1e-12, 1e-2, 1e-2], x0.dtype)
-    signs = jnp.array([0, 0, 0, 0, 0, 0, 1, -1], x0.dtype)
+    margins = jnp.array([0, 0, 1e-1, 1e-3, 1e-6, 1e-9, 1e-12, 1e-2, 1e-2], x0.dtype)
+    signs = jnp.array([0, 0, 0, 0, 0, 0, 0, 1, -1], x0.dtype)
 
     def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
         best, status, count = carry
@@ -92,7 +98,8 @@ def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
         x = jnp.clip(jnp.where(sign == 0, x0, sign * size), low, high)
         spare = problem.jacobian(x).map(jnp.abs).times(margin * span)
         inner = problem.restricted(jnp.zeros_like, low, high)
-        x, feasible = restore(inner, x, size**2, size, going(carry), jnp.nan_to_num(spare))
+        metric = jnp.where(count == 1, size.max(), size) ** 2
+        x, feasible = restore(inner, x, metric, size, going(carry), jnp.nan_to_num(spare))
         point = problem.point(x)
         feasible |= ~jnp.isfinite(point.values).all() & (count == 0)
         found = jnp.where(point.finite, int(Status.CONVERGED), int(Status.NON_FINITE))
@@ -110,4 +117,5 @@ def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
     blank = Point(x0, jnp.full_like(x0, jnp.nan), jnp.zeros(problem.model.rows, x0.dtype))
     status = jnp.where(given, int(Status.INFEASIBLE), int(Status.NON_FINITE)).astype(jnp.int32)
     point, status, _ = jax.lax.while_loop(going, attempt, (blank, status, jnp.int32(0)))
-    return point, jnp.where(point.x == 0, size, jnp.abs(point.x)), status
+    repaired = typical_size(problem, point.x)
+    return point, jnp.where(point.x == 0, jnp.minimum(size, repaired), repaired), status

@@ -12,8 +12,8 @@ from gnejax.model.problem import Problem
 from gnejax.optimality.precision import precision
 
 
-def lp_direction(problem: Problem, view: View) -> tuple[Array, Array]:
-    """The direction, and multipliers for the rows.
+def lp_direction(problem: Problem, view: View, curved: float, affine: float) -> tuple[Array, Array]:
+    """The direction, and multipliers for the rows, given σ for `curved` and `affine` constraints.
 
     σ pushes the point just off a face, and the next step would run into it again. So whatever is
     nearer than a tolerance counts as active, and that tolerance shrinks with the residual.
@@ -32,7 +32,7 @@ def lp_direction(problem: Problem, view: View) -> tuple[Array, Array]:
     side = jnp.where(x - problem.lower <= near, -1, jnp.where(problem.upper - x <= near, 1, 0))
     side = jnp.where(problem.lower == problem.upper, 2, side).astype(jnp.int32)
     wanted = view.live & (active.any() | (side != 0).any())
-    dtype = x.dtype
+    dtype, sigmas = x.dtype, np.where(model.affine, affine, curved)
 
     def host(*arrays: Any) -> tuple[np.ndarray, ...]:
         from gnejax.methods.lp_host import directions  # Importing cvxpy takes a second.
@@ -41,7 +41,7 @@ def lp_direction(problem: Problem, view: View) -> tuple[Array, Array]:
         count = int(np.prod(batch))
         lanes = [np.array(a).reshape(count, *np.shape(a)[len(batch) :]) for a in arrays]
         field, rows = (_floats(a, dtype) for a in lanes[:2])
-        found = directions(field, rows, *lanes[2:], model.equality, model.affine)  # type: ignore
+        found = directions(field, rows, *lanes[2:], model.equality, sigmas, affine)  # type: ignore
         return tuple(a.view(np.uint8).reshape(*batch, a.shape[1], dtype.itemsize) for a in found)
 
     # Floats travel as bytes: the callback's thread may not have float64 turned on.

@@ -16,7 +16,6 @@ import scipy.linalg
 import scipy.optimize
 import scipy.sparse
 
-_SIGMA_CURVED, _SIGMA_AFFINE = 1 / 4, 1 / 4000
 _LARGE = 1e4  # Coefficients that grow as 1/ρ² belong to slack rows, and are capped.
 
 
@@ -34,7 +33,8 @@ def directions(
     side: np.ndarray,
     wanted: np.ndarray,
     equality: np.ndarray,
-    affine: np.ndarray,
+    row_sigma: np.ndarray,
+    bound_sigma: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each lane's direction and row multipliers. Arrays have one leading lane axis.
 
@@ -45,7 +45,7 @@ def directions(
     for lane in np.flatnonzero(wanted):
         try:
             program, multipliers[lane] = _pose(
-                field[lane], rows[lane], active[lane], side[lane], equality, affine
+                field[lane], rows[lane], active[lane], side[lane], equality, row_sigma, bound_sigma
             )
         except (ValueError, RuntimeError):  # Non-finite data: this lane alone stalls.
             found[lane] = 0
@@ -68,7 +68,8 @@ def _pose(
     active: np.ndarray,
     side: np.ndarray,
     equality: np.ndarray,
-    affine: np.ndarray,
+    row_sigma: np.ndarray,
+    bound_sigma: float,
 ) -> tuple[_Program, np.ndarray]:
     field, rows = field.astype(float), rows.astype(float) * (side != 2)
     lengths = np.linalg.norm(rows, axis=1)
@@ -78,8 +79,7 @@ def _pose(
     normals = np.hstack(
         [rows[chosen].T, side[bounded] * (np.arange(len(side))[:, None] == bounded)]
     )
-    sigma = np.full(normals.shape[1], _SIGMA_AFFINE)
-    sigma[: len(chosen)][~affine[chosen]] = _SIGMA_CURVED
+    sigma = np.concatenate([row_sigma[chosen], np.full(len(bounded), bound_sigma)])
 
     # Two opposite inequalities would force s = 0, so equalities are removed by their null space.
     basis = scipy.linalg.orth(rows[equality].T) if equality.any() else rows[:0].T

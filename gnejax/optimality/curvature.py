@@ -26,10 +26,15 @@ def plainly_convex(problem: Problem, hessians: Array, steepest: Array, held: Arr
     eye = jnp.eye(layout.width, dtype=hessians.dtype)
     shifted = hessians - 1e-5 * layout.to_blocks(steepest)[:, None] * eye
     shifted = jnp.where(free[:, None] & free[:, :, None], shifted, eye)
-    if layout.width == 1:
-        return (shifted > 0).all()
-    # Diagonal dominance would be cheaper, but few Hessians have it.
-    return jnp.isfinite(jnp.linalg.cholesky(shifted, symmetrize_input=False)).all()
+
+    # Elimination by hand: a LAPACK call would keep the solve from compiling as one CPU kernel.
+    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, positive = carry
+        pivot = rest[:, k, k]
+        rest -= rest[:, :, k, None] * (rest[:, k] / pivot[:, None])[:, None]
+        return rest, positive & (pivot > 0).all()
+
+    return jax.lax.fori_loop(0, layout.width, eliminate, (shifted, jnp.array(True)))[1]
 
 
 def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size: Array) -> Array:
