@@ -88,6 +88,17 @@ class Market:
         """The mean over the leading, scenario, axis."""
         return (values.T @ self.probabilities).T
 
+    def quantiles(self, values: np.ndarray, levels: list[float]) -> np.ndarray:
+        """Over the scenario axis. Each is some scenario's value, not an interpolation."""
+        possible = self.probabilities > 0
+        return np.quantile(
+            values[possible],
+            np.array(levels) * (1 - 1e-12),  # Sums of probabilities round.
+            axis=0,
+            weights=self.probabilities[possible],
+            method="inverted_cdf",
+        )
+
     def shares(self, allocation: Any) -> Any:
         """Each genco's share of the pool, for allocations of shape `(..., players, periods)`."""
         return allocation / (allocation.sum(axis=-2, keepdims=True) + self.others)

@@ -12,7 +12,6 @@ import gnejax as gx
 from gnejax.market.study import Study
 
 _RISE = 0.01
-_ENTRIES_AT_ONCE = 10_000_000  # Bounds the memory of the directions that run together.
 _log = logging.getLogger(__name__)
 
 
@@ -30,26 +29,28 @@ def price_sensitivity(study: Study) -> pd.DataFrame:
         [market.players, market.submarkets, market.periods], names=["player", "submarket", "period"]
     )
 
-    def outcome(factor: Array) -> tuple[Array, Array]:
+    def allocation(factor: Array) -> Array:
         params = {"prices": factor * study.game.params["prices"]}
-        x = gx.solve(study.game, study.solution.x, params=params).x
-        return market.expected(market.incomes(market.shares(x), factor)), x
+        return gx.solve(study.game, study.solution.x, params=params, method=study.method).x
 
-    @jax.jit
-    def effects() -> Array:
-        _, linear = jax.linearize(outcome, jnp.ones(shape))
+    def income(x: Array, factor: Array) -> Array:
+        return market.expected(market.incomes(market.shares(x), factor))
 
-        def effect(index: Array) -> Array:
-            submarket, period = jnp.divmod(index, periods)
-            income, x = linear(jnp.zeros(shape).at[period, submarket].set(_RISE))
-            return jnp.stack([income, x[:, period]], axis=-1)
-
-        count = periods * submarkets
-        room = _ENTRIES_AT_ONCE // (market.generation.size * len(market.players))
-        together = max(n for n in range(1, count + 1) if count % n == 0 and n <= max(room, 1))
-        return jax.lax.map(effect, jnp.arange(count), batch_size=together)
-
+    values = np.full((len(rows), 2), np.nan)
     with jax.enable_x64(True):
-        isolated = gx.regularity(study.game, study.solution).isolated
-        values = np.asarray(effects()).swapaxes(0, 1).reshape(-1, 2) if isolated else np.nan
+        if gx.regularity(study.game, study.solution).isolated:
+            # Outside jit, so that the solve reuses the program that found the equilibrium.
+            x, response = jax.linearize(allocation, jnp.ones(shape))
+
+            @jax.jit
+            def effect(rise: Array) -> tuple[Array, Array]:
+                moved = response(rise)
+                return jax.jvp(income, (x, jnp.ones(shape)), (moved, rise))[1], moved
+
+            grid = values.reshape(len(market.players), submarkets, periods, 2)
+            for submarket, period in np.ndindex(submarkets, periods):
+                rise = np.zeros(shape)
+                rise[period, submarket] = _RISE
+                earned, moved = jax.device_get(effect(rise))
+                grid[:, submarket, period] = np.column_stack([earned, moved[:, period]])
     return pd.DataFrame(values, rows, ["income_change", "allocation_change"])

@@ -42,7 +42,10 @@ def seasonalize(
         game = market.game()
         if starts is None:
             _log.info("Solving the market")
-            solution = gx.solve(game, **options)
+            flat = np.outer(
+                market.guarantee * np.minimum(market.high, 1), np.ones_like(market.hours)
+            )
+            solution = gx.solve(game, flat, **options)
         else:
             _log.info("Solving the market from %d starts", starts)
             batch = gx.solve_batch(game, starts=starts, seed=seed, progress=progress, **options)
@@ -59,4 +62,4 @@ def seasonalize(
             _log.info("Solving %d scenarios", len(market.scenarios))
             params = {name: getattr(market, name) for name in ("generation", "prices", "flat_gsf")}
             foresight = gx.solve_batch(game, params=params, progress=progress, **options)
-    return Study(market, game, solution, verification, batch, foresight)
+    return Study(market, game, method, solution, verification, batch, foresight)

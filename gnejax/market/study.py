@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ class Study:
     Attributes:
         market: The market that was solved.
         game: Its game, `market.game()`.
+        method: The method that was asked for, or None.
         solution: The equilibrium of that game.
         verification: The result of `verify` on it.
         starts: The solves from random starts, if any were asked for.
@@ -29,6 +31,7 @@ class Study:
 
     market: Market
     game: gx.Game
+    method: Any
     solution: gx.Solution
     verification: Verification
     starts: gx.Solution | None
@@ -81,16 +84,8 @@ class Study:
         }
         if market.scenarios:
             columns["std"] = np.sqrt(market.expected((incomes - income) ** 2))
-            possible = market.probabilities > 0
             levels = {"worst": 0, "p05": 0.05, "p50": 0.5, "p95": 0.95, "best": 1}
-            quantiles = np.quantile(
-                incomes[possible],
-                np.array(list(levels.values())) * (1 - 1e-12),  # Sums of probabilities round.
-                axis=0,
-                weights=market.probabilities[possible],
-                method="inverted_cdf",
-            )
-            columns |= zip(levels, quantiles, strict=True)
+            columns |= zip(levels, market.quantiles(incomes, list(levels.values())), strict=True)
         return pd.DataFrame(columns, pd.Index(market.players, name="player"))
 
     @functools.cached_property

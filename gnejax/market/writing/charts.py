@@ -17,7 +17,11 @@ from gnejax.market.study import Study
 from gnejax.market.writing.wording import Scale
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#b3401e", "#7a828c"
+_ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "frameon": False}
 _STYLE: Any = {
+    "legend.columnspacing": 0.8,
+    "legend.handlelength": 1.0,
+    "legend.handletextpad": 0.4,
     "font.size": 9,
     "font.sans-serif": ["Arial", "Helvetica", "DejaVu Sans"],
     "axes.spines.top": False,
@@ -45,8 +49,8 @@ def allocation_chart(study: Study, v: int) -> str:
     for ratio in (market.low[v], market.high[v]):
         axes.axhline(ratio * guarantee, color=_RED, linestyle="--", linewidth=1)
     axes.axhline(guarantee, color=_GREY, linewidth=1)
-    if study.foresight is not None and study.foresight.converged.any():
-        _band(axes, study.foresight.x[study.foresight.converged, v], _BLUE)
+    if study.foresight is not None and study.foresight.converged.all():
+        _band(axes, market, study.foresight.x[:, v], _BLUE)
     axes.plot(study.solution.x[v], color=_BLUE, marker="o", markersize=3.5)
     return _embedded(axes)
 
@@ -55,8 +59,7 @@ def price_chart(market: Market) -> str:
     """Each submarket's mean price."""
     axes = _by_period(market)
     lines = axes.plot(market.expected(market.prices), marker="o", markersize=2.5)
-    axes.legend(lines[:8], [name[:20] for name in market.submarkets[:8]], frameon=False, ncols=2)
-    axes.margins(y=0.2)
+    axes.legend(lines[:8], [name[:12] for name in market.submarkets[:8]], **_ABOVE)
     return _embedded(axes)
 
 
@@ -65,11 +68,10 @@ def generation_chart(study: Study) -> str:
     market = study.market
     axes = _by_period(market)
     if market.scenarios:
-        _band(axes, market.generation, _GREY)
+        _band(axes, market, market.generation, _GREY)
     axes.plot(market.expected(market.generation), color=_GREY, label="Generation")
     axes.plot(study.solution.x.sum(axis=0) + market.others, color=_BLUE, label="Total allocation")
-    axes.legend(frameon=False)
-    axes.margins(y=0.2)
+    axes.legend(**_ABOVE)
     return _embedded(axes)
 
 
@@ -82,7 +84,7 @@ def income_chart(market: Market, incomes: np.ndarray, money: Scale) -> str:
     axes.hist(
         values, bins, range=extent, weights=100 * market.probabilities, color=_BLUE, rwidth=0.9
     )
-    axes.axvline(market.expected(values), color=_RED, linewidth=1)
+    axes.axvline(market.expected(values), color=_RED, linewidth=2)
     axes.locator_params(axis="x", nbins=4)
     axes.xaxis.set_major_formatter("{x:z,.10g}")
     axes.set(xlabel=money.title("Income"), ylabel="Probability, %")
@@ -102,8 +104,8 @@ def _by_period(market: Market) -> Axes:
     return axes
 
 
-def _band(axes: Axes, values: np.ndarray, colour: str) -> None:
-    edges = values.min(axis=0), values.max(axis=0)
+def _band(axes: Axes, market: Market, values: np.ndarray, colour: str) -> None:
+    edges = market.quantiles(values, [0.1, 0.9])
     axes.fill_between(range(values.shape[1]), *edges, color=colour, alpha=0.15, linewidth=0)
 
 
