@@ -72,9 +72,15 @@ def iterate(
                 lambda: method.step(problem, walk.memory, View(walk.point, scales, found, going)),
                 lambda: Move(walk.point, walk.memory, jnp.int32(0)),
             )
-            counts = walk.steps + going, walk.evaluations + move.evaluations
             walk = _Walk(
-                *move[:2], found.multipliers, found.residual, found.error, *counts, history
+                point=move.point,
+                memory=move.memory,
+                multipliers=found.multipliers,
+                residual=found.residual,
+                error=found.error,
+                steps=walk.steps + going,
+                evaluations=walk.evaluations + move.evaluations,
+                history=history,
             )
             return walk, going, taken + going
 

@@ -65,8 +65,8 @@ class EGNE(Euclidean):
         one = jnp.ones_like(memory)
         if self.direction == "cone":
             path = self.cone_path(problem, memory, view)
-            margin = turn_margin(path, self.eta)
-            return self.finish(path, *first_crossing(path, margin, one, path.cone_limit()))
+            turn = turn_margin(path, self.eta)
+            return self.finish(path, *first_crossing(path, turn, one, path.cone_limit()))
 
         direction, multipliers = lp_direction(problem, view, self.sigma_curved, self.sigma_affine)
         reach = super().reach(memory, view.scales)

@@ -28,7 +28,7 @@ def restore(
     def error(x: Array, g: Array) -> Array:
         return row_error(problem, x, g, equality, magnitude(problem, x, size))
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         x, g, miss, damping, count = carry
         rows = problem.jacobian(x)
         norms = rows.map(jnp.square).times(metric)

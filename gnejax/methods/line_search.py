@@ -40,7 +40,7 @@ class _Bracket(NamedTuple):
     point: Point  # At `low`
     advanced: Array  # Whether the last trial moved `low`
     going: Array
-    count: Array
+    trials: Array
 
 
 def first_crossing(
@@ -58,7 +58,7 @@ def first_crossing(
         fine = value >= -_TIGHT
         shrink = 1 - value / jnp.where(fine, b.low_margin, b.high_margin)
         shrink = jnp.where(
-            (fine == b.advanced) & (b.count > 0), jnp.where(shrink > 0, shrink, 0.5), 1
+            (fine == b.advanced) & (b.trials > 0), jnp.where(shrink > 0, shrink, 0.5), 1
         )
         low, high = jnp.where(fine, b.trial, b.low), jnp.where(fine, b.high, b.trial)
         at_low = jnp.where(fine, value, b.low_margin * shrink)
@@ -67,14 +67,14 @@ def first_crossing(
         onward = b.trial + (b.trial - b.low) * value / (b.low_margin - value)
         onward = jnp.where(value < b.low_margin, jnp.minimum(onward, 10 * b.trial), 4 * b.trial)
         secant = low + (high - low) * at_low / (at_low - at_high)
-        trusted = (secant > low) & (secant < high) & ((b.count < 6) | (b.count % 2 == 0))
+        trusted = (secant > low) & (secant < high) & ((b.trials < 6) | (b.trials % 2 == 0))
         between = jnp.where(trusted, secant, jnp.where(low > 0, jnp.sqrt(low * high), high / 4))
         trial = jnp.where(high < jnp.inf, between, jnp.minimum(onward, limit))
 
         done = fine & ((value <= _TIGHT) | (b.trial >= limit))
-        going = ~done & (low < (1 - 100 * _TIGHT) * high) & (b.count < 50)
+        going = ~done & (low < (1 - 100 * _TIGHT) * high) & (b.trials < 50)
         point = choose(fine, point, b.point)
-        return _Bracket(trial, low, at_low, high, at_high, point, fine, going, b.count + 1)
+        return _Bracket(trial, low, at_low, high, at_high, point, fine, going, b.trials + 1)
 
     one = jnp.ones_like(limit)
     going = path.view.live & (path.rise > 0)
@@ -84,4 +84,4 @@ def first_crossing(
         *(path.view.point, jnp.array(True), going, jnp.int32(0)),
     )
     end = jax.lax.while_loop(lambda b: b.going, probe, start)
-    return end.low, end.point, end.count
+    return end.low, end.point, end.trials

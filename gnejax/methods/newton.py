@@ -78,7 +78,7 @@ class Newton(Method):
             to = jax.tree.map(lambda a, b: a + length * b, at, change)
             return to._replace(x=jnp.clip(to.x, problem.lower, problem.upper))
 
-        def backtrack(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        def backtrack(carry: tuple) -> tuple:
             length, _, count = carry
             fine = system.merit(moved(length))[0] <= reference * (1 + 1e-9) + rounding
             length = jnp.where(fine, length, jnp.where(count < 30, length / 2, 0))

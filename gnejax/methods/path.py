@@ -32,8 +32,9 @@ class Path:
         x, _, values = view.point
         self.rows = problem.normals(x)
         self.rounding = precision(x.dtype).eps * self.rows.map(jnp.abs).times(jnp.abs(x))
-        self.pressed = problem.model.equality | (multipliers > 0)
-        self.on = problem.model.equality | (self.pressed & (values >= -300 * self.rounding))
+        equality = jnp.asarray(problem.model.equality)
+        self.pressed = equality | (multipliers > 0)
+        self.on = equality | (self.pressed & (values >= -300 * self.rounding))
         self._multipliers = multipliers
         self.rise = self.along(view.point)
 

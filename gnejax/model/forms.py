@@ -190,7 +190,9 @@ class StackedForm(Form):
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
         y, x = self.layout.unflatten(y), self.layout.unflatten(x)
         players = np.arange(self.layout.players, dtype=np.int32)
-        costs, gradients = jax.vmap(lambda *each: self._own(env, *each, x))(players, y, x)
+        costs, gradients = jax.vmap(lambda v, own, was: self._own(env, v, own, was, x))(
+            players, y, x
+        )
         return costs, gradients.ravel()
 
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:

@@ -27,7 +27,7 @@ def override(defaults: Any, given: Any, batched: bool = False) -> tuple[Any, Any
     if given is not None and defaults is None:
         raise ValueError("params was given, but the game has none: pass defaults to Game(params=).")
     merged = defaults if given is None else _merge(defaults, given, "params")
-    structure = jax.tree.structure(defaults)
+    structure: Any = jax.tree.structure(defaults)
     try:
         leaves = structure.flatten_up_to(merged)
     except (TypeError, ValueError) as error:

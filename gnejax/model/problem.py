@@ -96,7 +96,7 @@ class Problem:
         layout = self.model.layout
         if not self.model.own_rows:
             return jnp.zeros((layout.players, 0), x.dtype)
-        return jax.vmap(self._own)(np.arange(layout.players, dtype=np.int32), layout.unflatten(x))
+        return jax.vmap(self._own)(jnp.arange(layout.players, dtype=np.int32), layout.unflatten(x))
 
     def _own(self, v: Array, own: Array) -> Array:
         return jnp.concatenate(

@@ -6,7 +6,6 @@ negative curvature, and for a lower cost along the flattest directions, which ca
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gnejax.model.problem import Problem
@@ -47,7 +46,8 @@ def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size
     near = 10 * limits.tol * scales.magnitude
     at_lower, at_upper = x - problem.lower <= near, problem.upper - x <= near
     held = (at_lower | at_upper) & (jnp.abs(reduced) > small * scales.force)
-    active = model.equality | (point.values >= -normals.map(jnp.abs).times(near))
+    equality = jnp.asarray(model.equality)
+    active = equality | (point.values >= -normals.map(jnp.abs).times(near))
     low = layout.to_blocks(jnp.where(held | at_lower, 0, -jnp.inf).astype(x.dtype))
     high = layout.to_blocks(jnp.where(held | at_upper, 0, jnp.inf).astype(x.dtype))
     own_rows = jnp.concatenate([normals.local, layout.to_blocks(normals.dense).swapaxes(0, 1)], 1)
@@ -57,7 +57,7 @@ def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size
         return jnp.concatenate([local, jnp.broadcast_to(dense, (layout.players, len(dense)))], 1)
 
     grip = (jnp.abs(own_rows) / layout.to_blocks(scales.force, 1)[:, None]).max(-1)
-    firm = per_player(jnp.asarray(model.equality)) | (grip * per_player(multipliers) > small)
+    firm = per_player(equality) | (grip * per_player(multipliers) > small)
     units = layout.to_blocks(unit)
     own_rows = own_rows * per_player(active)[..., None] * units[:, None]
     hessians = hessians * units[:, None] * units[:, :, None]
@@ -78,10 +78,10 @@ def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size
             player = jnp.argmax(jnp.nan_to_num(excess)).astype(jnp.int32)
             own = problem.restricted(jnp.zeros_like, problem.lower, problem.upper, player)
             z = jnp.where(layout.owner == player, y, x)
-            miss = row_error(own, z, own.constraints(z), active & False, jnp.abs(z))
+            miss = row_error(own, z, own.constraints(z), jnp.zeros(model.rows, bool), jnp.abs(z))
             return (excess[player] > 1) & (miss <= limits.tol)
 
-        return jax.vmap(lower_cost)(np.array([1e-3, 1e-2, 1e-1], x.dtype)).any()
+        return jax.vmap(lower_cost)(jnp.array([1e-3, 1e-2, 1e-1], x.dtype)).any()
 
     return (bends < -100 * small**1.5).any() | jax.lax.map(probe, directions.swapaxes(0, 1)).any()
 

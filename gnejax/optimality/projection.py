@@ -58,7 +58,7 @@ def project(
         slack = 4 * eps * (magnitudes.times(size + jnp.abs(d)) + jnp.abs(room))
         return over, (jnp.where(equality | (mu > 0), jnp.abs(over), over) > slack).any()
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(carry: tuple) -> tuple:
         target, mu, over, barred, going, count = carry
         free = (target > low) & (target < high)
         working = (equality | (mu > 0) | (over > 0)) & ~barred
@@ -92,7 +92,7 @@ def _maximise(line: tuple[Array, ...], rise: Array, soft: Array, cap: Array, liv
     target, push, shift, low, high = line
     start = jnp.clip(target, low, high)
 
-    def refine(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(carry: tuple) -> tuple:
         at, below, above, _, count = carry
         moved = target - at * shift
         inside = (moved > low) & (moved < high)

@@ -105,14 +105,14 @@ class Solution:
             return f"Solution(flat={self.flat!r}, ...)"
         if np.ndim(self.status):
             return f"Solution: batch of {np.size(self.status)}\n{self.message}"
-        show = {"precision": 6, "threshold": 12, "edgeitems": 3}
+        show: dict[str, Any] = {"precision": 6, "threshold": 12, "edgeitems": 3}
         note = "" if self.converged else f"\n  {self.message}"
         if self.converged and not self.normalized:
             note = "\n  A generalized equilibrium, but not the normalized one."
         return (
             f"Solution: {Status(int(self.status)).name.lower()} after {self.steps} steps, "
             f"{self.evaluations} evaluations, residual {float(self.residual):.1e}{note}\n"
-            f"  flat:  {np.array2string(np.asarray(self.flat), **show)}\n"  # type: ignore[call-overload]
+            f"  flat:  {np.array2string(np.asarray(self.flat), **show)}\n"
             f"  costs: {np.array2string(np.asarray(self.costs), **show)}"
         )
 
