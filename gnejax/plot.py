@@ -92,7 +92,7 @@ def field(
     lower, upper = np.asarray(problem.lower), np.asarray(problem.upper)
     window = _window(np.vstack([lower, upper, *walked])) if limits is None else _checked(limits)
 
-    across, up = np.meshgrid(*(np.linspace(*side, _GRID, dtype=lower.dtype) for side in window))
+    across, up = np.meshgrid(*(np.linspace(a, b, _GRID, dtype=lower.dtype) for a, b in window))
     points = np.stack([across, up], axis=-1)
     found = jax.device_get(jax.jit(jax.vmap(jax.vmap(problem.point)))(points))
     excess = np.concatenate([found.values[..., ~equality], lower - points, points - upper], axis=-1)
@@ -114,7 +114,11 @@ def field(
         arrows = found.field[some] / length * (0.65 * _STRIDE / _GRID)
     ax.quiver(
         *(across[some], up[some], arrows[..., 0], arrows[..., 1]),
-        **{"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "color": "0.6"},
+        angles="xy",
+        scale_units="xy",
+        scale=1,
+        pivot="mid",
+        color="0.6",
     )
 
     for (label, lanes), solution in zip(
@@ -122,8 +126,24 @@ def field(
     ):
         color = _lines(ax, [lane.flat.T for lane in lanes], label, marker=".")
         ends, good = np.reshape(solution.flat, (-1, 2)), np.ravel(solution.converged)
-        ax.scatter(*ends[good].T, s=160, marker="*", color=color, edgecolors="black", zorder=3)
-        ax.scatter(*ends[~good].T, s=60, marker="X", color=color, edgecolors="black", zorder=3)
+        ax.scatter(
+            ends[good, 0],
+            ends[good, 1],
+            s=160,
+            marker="*",
+            color=color,
+            edgecolors="black",
+            zorder=3,
+        )
+        ax.scatter(
+            ends[~good, 0],
+            ends[~good, 1],
+            s=60,
+            marker="X",
+            color=color,
+            edgecolors="black",
+            zorder=3,
+        )
     names = game.names if layout.players == 2 else [f"{game.names[0]}, entry {i}" for i in (0, 1)]
     ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
     _legend(ax)
@@ -156,7 +176,9 @@ def equilibria(
         raise ValueError(f"variables must be two indices below {size}, not {variables!r}.")
 
     ax = _axes(ax)
-    ax.scatter(*points.T, s=20 + 180 * found.counts / max(found.counts.sum(), 1), zorder=4)
+    ax.scatter(
+        points[:, 0], points[:, 1], s=20 + 180 * found.counts / max(found.counts.sum(), 1), zorder=4
+    )
     if len(found) <= _COUNTED:
         for point, count in zip(points, found.counts, strict=True):
             ax.annotate(f"×{count}", point, xytext=(7, 7), textcoords="offset points")
@@ -193,7 +215,8 @@ def _histories(solutions: Solutions) -> list[tuple[Any, list[History]]]:
         whole = [np.asarray(rows) for rows in solution.history]
         steps = np.asarray(solution.steps)
         lanes = [
-            History(*(rows[i][: steps[i] + 1] for rows in whole)) for i in np.ndindex(steps.shape)
+            History._make(rows[i][: steps[i] + 1] for rows in whole)
+            for i in np.ndindex(steps.shape)
         ]
         groups.append((label, lanes))
     return groups

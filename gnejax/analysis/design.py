@@ -299,7 +299,8 @@ def _bounds(chosen: Any, given: Any, argument: str, default: float) -> Any:
         for key in given.keys() - chosen.keys():
             raise ValueError(f"{argument} names {key!r}, but the designed are {list(chosen)}.")
         return {k: _bounds(chosen[k], given.get(k), f"{argument}[{k!r}]", default) for k in chosen}
-    if isinstance(chosen, list | tuple) and jax.tree.structure(given) == jax.tree.structure(chosen):
+    structure: Any = jax.tree.structure(given)
+    if isinstance(chosen, list | tuple) and structure == jax.tree.structure(chosen):
         return jax.tree.map(lambda leaf, b: _bounds(leaf, b, argument, default), chosen, given)
     bound = as_floats(default if given is None else given, argument)
     try:

@@ -80,7 +80,7 @@ def find_face(problem: Problem, x: Array, multipliers: Array, size: Array, tol: 
     metric = jnp.where(sizeless, jnp.maximum(scales.metric, borrowed), scales.metric)
 
     compliance = problem.jacobian(x).map(jnp.square).times(metric)
-    on = (problem.model.equality | (share > clear)) & (compliance > 0)
+    on = (jnp.asarray(problem.model.equality) | (share > clear)) & (compliance > 0)
     step = limits.eps * jnp.maximum(jnp.abs(x), limits.eps * scales.size)
     inward = jnp.where(at_upper, -step, step)
     compliance = jnp.where(compliance > 0, compliance, 1)
