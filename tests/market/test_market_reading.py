@@ -213,6 +213,7 @@ def test_wrong_periods(read, periods, message):
     ("players", "message"),
     [
         (with_cell(PLAYERS, 4, "player", "GENCO_1"), "row 4, .*repeats the genco of row 2"),
+        (PLAYERS[:2], "row 2, column 'player': 'genco_1' is the only genco"),
         (with_cell(PLAYERS, 4, "player", "Period"), "row 4, .*Rename the genco"),
         (with_cell(PLAYERS, 4, "player", "\x1b[2J"), "row 4, .*control character"),
         (with_cell(PLAYERS, 3, "physical_guarantee", -5), "row 3, .*-5 is negative"),

@@ -35,8 +35,8 @@ def read_others(
     keys = [name_key(name) for name in market.players]
     if name_key(player) not in keys:
         raise InputError(f"There is no genco {player!r}. The gencos are {listing(market.players)}.")
-    if len(keys) == 1:
-        raise InputError(f"{player!r} is the only genco, so there are no others to respond to.")
+    if market.is_response:
+        raise InputError("The others' allocations are already fixed. Pass the whole market.")
     own = keys.index(name_key(player))
     rivals = [v for v in range(len(keys)) if v != own]
     names = [market.players[v] for v in rivals]

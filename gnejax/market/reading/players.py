@@ -35,6 +35,9 @@ class PlayersFile:
         _check_defaults(low, high)
         self.table = table = Table(path, _SCHEMA, decimal)
         self.names = tuple(table.texts("player"))
+        if len(self.names) == 1:
+            cause = "is the only genco, so it gets the whole pool whatever it allocates."
+            raise table.error(0, "player", f"{self.names[0]!r} {cause} Add the rest of the pool.")
         keys = [name_key(name) for name in self.names]
         table.require_unique(keys, "player", "the genco")
         reserved = np.isin(keys, ("period", "scenario"))
