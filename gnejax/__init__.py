@@ -1,6 +1,6 @@
 """Generalized Nash equilibria in JAX."""
 
-from gnejax import games
+from gnejax import games, plot
 from gnejax.analysis.design import design
 from gnejax.analysis.equilibria import distinct, sweep
 from gnejax.analysis.regularity import regularity
@@ -31,6 +31,7 @@ __all__ = [
     "design",
     "distinct",
     "games",
+    "plot",
     "regularity",
     "solve",
     "solve_batch",

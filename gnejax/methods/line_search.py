@@ -21,7 +21,9 @@ def turn_margin(path: Path, eta: float) -> Callable[[Point, Array], Array]:
     """The slack in the rule at a point: 1 at the start, and 0 where the step must end."""
     if eta == 1:
         return lambda point, _: path.along(point) / path.rise
-    tangent = path.tangent(path.direction != 0, path.on)
+    x, problem = path.view.point.x, path.problem
+    free = (path.direction != 0) | ((x > problem.lower) & (x < problem.upper))
+    tangent = path.tangent(free, path.on)
     initial = jnp.linalg.norm(tangent(path.view.point))
 
     def margin(point: Point, _: Array) -> Array:

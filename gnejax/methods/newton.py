@@ -48,7 +48,7 @@ class Newton(Method):
     """A globalised second-order method. It takes every game, and needs no monotonicity."""
 
     default_steps = 500
-    patience = 80
+    patience = 150
     progress = 0.9
     refresh = 1
     scaled = True

@@ -42,7 +42,7 @@ class Model:
             local = np.tile(per_row(self.form.local, read, bool), self.layout.players)
             return np.concatenate([local, per_row(self.form.dense, read, bool)[source]])
 
-        self.source = source
+        self.source = source.astype(np.int32)
         self.binds = (owners[:, None] < 0) | (owners[:, None] == np.arange(self.layout.players))
         self.equality = flags(lambda constraint: constraint.equality)
         self.affine = flags(lambda constraint: constraint.affine)

@@ -24,8 +24,9 @@ class Layout:
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
         self.size = int(self.offsets[-1])
         self.width = int(self.sizes.max())
-        self.owner = np.repeat(np.arange(self.players), self.sizes)
-        self.position = np.arange(self.size) - self.offsets[self.owner]
+        # JAX caches these as constants, so their type must not depend on the precision in force.
+        self.owner = np.repeat(np.arange(self.players, dtype=np.int32), self.sizes)
+        self.position = (np.arange(self.size) - self.offsets[self.owner]).astype(np.int32)
         self._even = bool((self.sizes == self.width).all())
 
     def label(self, player: int) -> str:

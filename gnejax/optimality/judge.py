@@ -67,7 +67,13 @@ def measure(
     """
     layout, x = problem.model.layout, point.x
     size = jnp.maximum(size, jnp.abs(x))
-    small = magnitude(problem, x, size)
+    # A variable that an active row sets is known no better than that row's rounding.
+    entries = problem.normals(x).map(jnp.abs)
+    extent = problem.jacobian(x).map(jnp.abs).times(jnp.abs(x))
+    grip = entries.combine(jnp.where((multipliers != 0) & (extent > 0), 1 / extent, 0))
+    limits = precision(x.dtype)
+    blur = jnp.where(grip > 0, 50 * limits.eps / grip, 0)
+    small = magnitude(problem, x, jnp.maximum(size, blur / limits.zero))
     hessians = _finite(problem.own_hessians(x, multipliers))
     probes = np.random.default_rng(0).uniform(0.5, 1, (2, layout.size)).astype(x.dtype)
     probes[1] *= np.random.default_rng(1).choice([-1, 1], layout.size)
