@@ -84,8 +84,12 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
-    """Time a batch once it is compiled. `truth` may be a function of the answers."""
-    call()
+    """Time a batch once it is compiled. `truth` may be a function of the answers.
+
+    A batch too slow to repeat is run once, and pays for its compiling.
+    """
+    if repeats > 1:
+        call()
     seconds, found = timed(call, repeats)
     truth = truth(found.flat) if callable(truth) else truth
     right = int((found.converged & is_right(found.flat, truth)).sum())
