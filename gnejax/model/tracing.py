@@ -50,7 +50,14 @@ class Traced:
             if isinstance(constant, jax.core.Tracer):
                 self._slots[index] = len(captured)
                 captured.append(constant)
-            self._constants.append(None if index in self._slots else constant)
+                self._constants.append(None)
+            elif isinstance(constant, jax.Array):
+                self._constants.append(constant)
+            else:
+                # While JAX's wrapper of a NumPy array lives, later traces reuse it, even at
+                # another precision. A copy lets it go.
+                dtype = closed.jaxpr.constvars[index].aval.dtype
+                self._constants.append(np.array(constant, dtype))
 
     def __call__(self, env: Env, *arguments: Any) -> Array:
         constants = [
