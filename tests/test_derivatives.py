@@ -178,3 +178,9 @@ def test_a_game_too_large_for_a_dense_system():
     slope = jax.grad(lambda c: gx.solve(game, params=c).flat[0])(game.params)
     expected = (1 / players - np.eye(players)[0]) / (1 + 1 / players)
     assert_allclose(slope, expected, rtol=1e-6)
+
+
+def test_float32():
+    with jax.enable_x64(False):
+        slopes = jax.jacrev(cournot)(COSTS.astype(np.float32))
+    assert_allclose(slopes, COURNOT_SLOPES, rtol=1e-3)

@@ -64,7 +64,8 @@ def poison(tree: Any, converged: Array) -> Any:
 
 @jax.custom_jvp
 def _poison(value: Array, converged: Array) -> Array:
-    return value
+    # Under vmap, the value must gain a batch axis whenever its tangent does.
+    return jnp.where(converged, value, value)
 
 
 @functools.partial(_poison.defjvp, symbolic_zeros=True)
