@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import gnejax as gx
-from gnejax.drivers import devices, programs, progress
+from gnejax.drivers import devices, kernels, progress
 from gnejax.drivers.programs import Compiler
 
 
@@ -106,7 +106,7 @@ def test_a_kernel_that_xla_turns_down_falls_back_to_vmap(monkeypatch):
         program = Compiler(lambda a, b: a * b, np.array(2.0), values, (CPU,)).program(4, 4)
         assert program.in_turn == in_turn
         np.testing.assert_array_equal(program(np.array(2.0), values, part), [8, 0, 4])
-        monkeypatch.setitem(programs._KERNEL_OPTIONS, "xla_no_such_option", True)
+        monkeypatch.setitem(kernels._OPTIONS, "xla_no_such_option", True)
 
 
 def test_threads_follow_a_precision_that_is_local_to_the_caller():

@@ -10,8 +10,9 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from gnejax.drivers.plan import make_plan
 from gnejax.drivers.progress import Progress
-from gnejax.drivers.solve import make_plan, solve_lane
+from gnejax.drivers.solve import solve_lane
 from gnejax.methods.base import Method, number_between
 from gnejax.methods.feasibility import default_start
 from gnejax.model.game import Game, whole_number

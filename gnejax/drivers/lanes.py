@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.drivers.solve import Plan, make_plan
+from gnejax.drivers.plan import Plan, make_plan
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, model_of
 from gnejax.model.layout import float_type

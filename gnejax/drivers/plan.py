@@ -19,7 +19,7 @@ from gnejax.methods.feasibility import default_start, repair
 from gnejax.model.flat import Model
 from gnejax.model.game import whole_number
 from gnejax.model.layout import float_type
-from gnejax.model.problem import Data, Problem
+from gnejax.model.problem import Data, Point, Problem
 from gnejax.optimality.curvature import some_player_can_improve
 from gnejax.optimality.judge import assess, measure
 from gnejax.optimality.precision import precision
@@ -56,8 +56,15 @@ class Plan:
 
     def first(self, data: Data, x0: Array | None) -> Outcome:
         """Repair the start and run the main method."""
+        return self.main(data, self.begin(data, x0))
+
+    def begin(self, data: Data, x0: Array | None) -> tuple[Point, Array, Array]:
+        """The repaired start, its typical size and a status."""
         problem = Problem(self.judged, data)
-        point, size, status = repair(problem, default_start(problem) if x0 is None else x0)
+        return repair(problem, default_start(problem) if x0 is None else x0)
+
+    def main(self, data: Data, begun: tuple[Point, Array, Array]) -> Outcome:
+        problem, (point, size, status) = Problem(self.judged, data), begun
         x, zero, rows = point.x, jnp.int32(0), self.max_steps + 1
         history = None
         if self.history:

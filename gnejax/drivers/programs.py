@@ -1,8 +1,7 @@
 """Compile a function of one lane into a program for a chunk of lanes, in one of two ways.
 
-*In turn.* XLA's CPU runtime dispatches every operation on its own, and the operations of a small
-game are tiny. So on a CPU the loop over lanes is compiled as one kernel. A lane then stays in the
-cache, takes only its own branches and iterations, and gives the same bits in any chunk.
+*In turn.* On a CPU the loop over lanes is compiled as one kernel. A lane then takes only its own
+branches and iterations, and gives the same bits in any chunk.
 
 *In step.* `vmap` serves accelerators, and whatever a kernel cannot hold, such as LAPACK and host
 calls. Every lane then waits for the slowest.
@@ -10,7 +9,6 @@ calls. Every lane then waits for the slowest.
 
 import contextlib
 import functools
-import re
 import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -18,12 +16,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-# A kernel cannot call out to library fusions, and the older emitters compile faster.
-_KERNEL_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
-_NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution)|chlo\.top_k")
+from gnejax.drivers.kernels import as_kernel, fits_kernel, try_compile
 
 # jaxlib's batched LAPACK calls wait, on a thread of XLA's pool, for work that they gave to that
 # pool. As many at once as there are cores never return, so these programs run one at a time.
@@ -67,14 +62,11 @@ class Compiler:
     def program(self, in_turn: int, in_step: int) -> Program:
         """A kernel for `in_turn` lanes per device if there can be one, or else `in_step` lanes."""
         if self._fits_kernel and (True, in_turn) not in self._programs:
-            self._fits_kernel = False
-            lowered = self._lower(self._in_turn, in_turn, self._devices)
-            if not _NEEDS_RUNTIME.search(lowered.as_text()):
-                # The hints are not a stable part of XLA, and a version may turn them down.
-                with contextlib.suppress(jax.errors.JaxRuntimeError):
-                    compiled = lowered.compile(_KERNEL_OPTIONS)
-                    self._programs[True, in_turn] = _program(compiled, in_turn, self._devices, True)
-                    self._fits_kernel = True
+            lowered = self._lower(as_kernel(self._in_turn), in_turn, self._devices)
+            compiled = try_compile(lowered) if fits_kernel(lowered) else None
+            self._fits_kernel = compiled is not None
+            if self._fits_kernel:
+                self._programs[True, in_turn] = _program(compiled, in_turn, self._devices, True)
         if self._fits_kernel:
             return self._programs[True, in_turn]
         if (False, in_step) not in self._programs:
@@ -91,11 +83,7 @@ class Compiler:
         def blank(*_: Any) -> Any:
             return jax.tree.map(jnp.zeros_like, self._lane.eval_shape(self._shared, self._own))
 
-        @jax.jit
-        def loop(shared: Any, chunk: Any) -> Any:
-            return jax.lax.map(lambda c: jax.lax.cond(c[0], self._lane, blank, shared, c[1]), chunk)
-
-        return set_xla_metadata(loop(shared, chunk), xla_cpu_small_call="true", inlineable="false")
+        return jax.lax.map(lambda c: jax.lax.cond(c[0], self._lane, blank, shared, c[1]), chunk)
 
     def _lower(self, mapped: Callable[..., Any], each: int, devices: tuple[Any, ...]) -> Any:
         chunk = jax.tree.map(

@@ -3,18 +3,15 @@
 import functools
 from typing import Any
 
-import jax
 from jax import Array
 
 from gnejax.drivers.derivatives import differentiable, guarded_report
 from gnejax.drivers.plan import Plan, make_plan
+from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
-from gnejax.model.layout import is_traced
 from gnejax.model.problem import Data, bind
 from gnejax.optimality.solution import Outcome, Solution
-
-__all__ = ["Plan", "make_plan", "solve", "solve_lane"]
 
 
 def solve(
@@ -51,17 +48,14 @@ def solve(
 
 def solve_lane(plan: Plan, data: Data, x0: Array | None) -> Solution:
     """All stages for one lane, traceable and differentiable."""
-    run = functools.partial(_run_stages, plan)
-    if not is_traced((data, x0)):
-        return plan.compiled(plan.report)(data, run(data, x0))
-    return guarded_report(plan.judged, data, differentiable(run, plan.judged, plan.tol)(data, x0))
+    if single := Single.of(plan, data, x0):
+        return single.solution()
+    run = differentiable(functools.partial(_run_stages, plan), plan.judged, plan.tol)
+    return guarded_report(plan.judged, data, run(data, x0))
 
 
 def _run_stages(plan: Plan, data: Data, x0: Array | None) -> Outcome:
-    outcome = plan.compiled(plan.first)(data, x0)
-    if is_traced(outcome):
-        return plan.compiled(plan.finish)(data, outcome)
-    for stage in plan.later:
-        if stage.needed(jax.device_get(outcome._replace(history=None))):
-            outcome = plan.compiled(stage.run)(data, outcome)
-    return outcome
+    # Outside jit, the derivative rule calls this with plain values.
+    if single := Single.of(plan, data, x0):
+        return single.outcome()
+    return plan.compiled(plan.finish)(data, plan.compiled(plan.first)(data, x0))
