@@ -32,16 +32,18 @@ def lp_direction(problem: Problem, view: View, curved: float, affine: float) -> 
     side = jnp.where(x - problem.lower <= near, -1, jnp.where(problem.upper - x <= near, 1, 0))
     side = jnp.where(problem.lower == problem.upper, 2, side).astype(jnp.int32)
     wanted = view.live & (active.any() | (side != 0).any())
-    dtype, sigmas = x.dtype, np.where(model.affine, affine, curved)
+    dtype = x.dtype
+    sigma = np.concatenate([np.where(model.affine, affine, curved), np.full(x.size, affine)])
 
     def host(*arrays: Any) -> tuple[np.ndarray, ...]:
-        from gnejax.methods.lp_host import directions  # Importing cvxpy takes a second.
+        from gnejax.methods.lp_host import Corners, directions  # cvxpy is slow to import.
 
         batch = np.shape(arrays[-1])
         count = int(np.prod(batch))
         lanes = [np.array(a).reshape(count, *np.shape(a)[len(batch) :]) for a in arrays]
-        field, rows = (_floats(a, dtype) for a in lanes[:2])
-        found = directions(field, rows, *lanes[2:], model.equality, sigmas, affine)  # type: ignore
+        field, rows, active, side, wanted = lanes
+        at = Corners(_floats(field, dtype), _floats(rows, dtype), active, side)
+        found = directions(at, wanted, model.equality, sigma)
         return tuple(a.view(np.uint8).reshape(*batch, a.shape[1], dtype.itemsize) for a in found)
 
     # Floats travel as bytes: the callback's thread may not have float64 turned on.
