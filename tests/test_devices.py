@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import textwrap
+import threading
 
 import jax
 import numpy as np
@@ -147,6 +148,18 @@ def test_progress_is_drawn_on_request_or_on_long_watched_work(capsys, monkeypatc
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     assert "40/40 solves" in drawn()
     assert drawn(progress=False) == ""
+
+
+def test_progress_is_drawn_before_any_lane_has_finished(monkeypatch):
+    drawn, solve = threading.Event(), devices.Runner.solve
+
+    def solve_once_drawn(*arguments):
+        assert drawn.wait(60)
+        return solve(*arguments)
+
+    monkeypatch.setattr(progress.Progress, "_draw", lambda *_: drawn.set())
+    monkeypatch.setattr(devices.Runner, "solve", solve_once_drawn)
+    assert gx.solve_batch(GAME, starts=40, method=CONE, chunk_size=4, progress=True).converged.all()
 
 
 @pytest.mark.parametrize(

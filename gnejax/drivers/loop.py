@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gnejax.drivers.watch import Round, Watch, Watcher
 from gnejax.methods.base import Method, Move, View
 from gnejax.model.problem import Point, Problem
 from gnejax.optimality.curvature import plainly_convex
 from gnejax.optimality.judge import Assessment, Scales, assess, measure
 from gnejax.optimality.kkt import DENSE_LIMIT
-from gnejax.optimality.precision import precision
 from gnejax.optimality.solution import History, Outcome
 from gnejax.optimality.status import Status
 
@@ -34,18 +34,15 @@ class _Walk(NamedTuple):
     history: History | None
 
 
-class _Watch(NamedTuple):
-    """What is looked at once a round, to tell the ways of failing apart."""
+class _Standing(NamedTuple):
+    """What changes once a round."""
 
     status: Array
-    size: Array
+    watch: Watch
     force: Array  # At the start
-    steepest: Array
-    best: Array  # The least of each mark of progress
-    improved: Array  # The step at which one last fell
-    halfway: Array  # `size`, half the method's patience after that
     hessians: Array
-    held: Array
+    steepest: Array  # The most curvature seen in each variable
+    held: Array  # The variables that a bound holds
 
 
 def iterate(
@@ -53,9 +50,9 @@ def iterate(
 ) -> Outcome:
     """Run a method from `point`, unless `before` has a failure status, and continue its counts."""
     layout, x = problem.model.layout, point.x
-    limits = precision(x.dtype)
     # Falling back is dear for a large game, so its first method gets longer.
     patience = method.patience * (1 if layout.size <= DENSE_LIMIT or method.general else 5)
+    watcher = Watcher(before.size, tol, patience, method.progress)
     measuring = method.scaled * (layout.width + 2)
 
     def advance(walk: _Walk, scales: Scales, force: Array, live: Array) -> tuple[_Walk, Array]:
@@ -93,77 +90,68 @@ def iterate(
         walk, _, taken = jax.lax.while_loop(lambda c: c[1], body, (walk, live, jnp.int32(0)))
         return walk, taken
 
-    def one_round(carry: tuple[_Walk, _Watch]) -> tuple[_Walk, _Watch]:
-        old, watch = carry
-        scales, hessians = measure(problem, old.point, old.multipliers, watch.size)
-        force = jnp.where(watch.force > 0, watch.force, scales.force)
-        walk, taken = advance(old, scales, force, watch.status == _RUNNING)
+    def one_round(carry: tuple[_Walk, _Standing]) -> tuple[_Walk, _Standing]:
+        old, standing = carry
+        scales, hessians = measure(problem, old.point, old.multipliers, standing.watch.size)
+        force = jnp.where(standing.force > 0, standing.force, scales.force)
+        walk, taken = advance(old, scales, force, standing.status == _RUNNING)
         walk = walk._replace(evaluations=walk.evaluations + measuring * (taken > 0))
-        x, field, _ = walk.point
+        error = (walk.error / force).max()
+        last = Round(old.point.x, walk.point, scales, walk.residual, error, walk.steps)
+        watch, trouble = watcher.observe(standing.watch, last)
 
-        # On the way to an answer of zero the relative residual stays put, but x itself shrinks.
-        least = jnp.where(jnp.abs(x) > limits.eps * scales.size, jnp.abs(x) / scales.size, 1).min()
-        marks = jnp.stack([walk.residual, (walk.error / force).max(), least])
-        fell = marks < method.progress * watch.best
-        improved = jnp.where(fell.any(), walk.steps, watch.improved)
-        idle = walk.steps - improved
-        size = jnp.maximum(scales.size, jnp.abs(x))
-        halfway = jnp.where(2 * idle <= patience, size, watch.halfway)
-        fading = (field != 0) & (jnp.abs(field) < jnp.finfo(x.dtype).tiny ** 0.75)
-        escaped = (size.max() > limits.far * before.size.max()) | (
-            fading & (jnp.abs(x) >= size) & (size > 2 * before.size)
-        ).any()
-        moving = (jnp.abs(x - old.point.x) > 1e-4 * jnp.abs(x)).any() & (walk.residual > tol**0.5)
         # The Hessians include the curved rows' multipliers, which the first round does not know.
         informed = ~(problem.model.curved & jnp.isinf(old.residual))
-        growing = (size > 1.2 * halfway).any()
-        spent = (idle > patience) & ~growing
-        runaway = (idle > patience) & growing & (size.max() > 1e4 * before.size.max())
         endings = {
-            Status.DIVERGED: escaped | runaway,
+            Status.DIVERGED: trouble.diverged,
             Status.NON_FINITE: jnp.isnan(walk.residual),
             Status.CONVERGED: (taken == 0) & (walk.residual <= tol) & informed,
             Status.OUT_OF_STEPS: (taken == 0) & (walk.residual > tol),
-            Status.CYCLING: spent & moving,
-            Status.STALLED: spent & (walk.residual > tol),
+            Status.CYCLING: trouble.cycling,
+            Status.STALLED: trouble.stalled,
         }
         status = jnp.int32(_RUNNING)
         for ending, reached in reversed(endings.items()):
             status = jnp.where(reached, int(ending), status)
 
+        x, field, _ = walk.point
         reduced = field - problem.normals(x).combine(walk.multipliers)
         pressing = jnp.where(reduced > 0, x >= problem.upper, x <= problem.lower)
         held = pressing & (jnp.abs(reduced) > tol**0.5 * scales.force)
         curvature = layout.from_blocks(jnp.diagonal(hessians, axis1=1, axis2=2))
-        # Growth that is not yet plain divergence gets another spell of patience.
-        improved = jnp.where(idle > patience, walk.steps, improved)
-        return walk, _Watch(
-            *(status, size, force, jnp.maximum(watch.steepest, jnp.abs(curvature))),
-            *(jnp.where(fell, marks, watch.best), improved, halfway, hessians, held),
-        )
+        steepest = jnp.maximum(standing.steepest, jnp.abs(curvature))
+        return walk, _Standing(status, watch, force, hessians, steepest, held)
 
-    zeros, infinite = jnp.zeros_like(x), jnp.asarray(jnp.inf, x.dtype)
+    zeros = jnp.zeros_like(x)
     walk = _Walk(
-        *(point, method.init(problem, point), jnp.zeros_like(point.values), infinite, zeros),
-        *(before.steps, before.evaluations + 1, before.history),
+        point=point,
+        memory=method.init(problem, point),
+        multipliers=jnp.zeros_like(point.values),
+        residual=jnp.asarray(jnp.inf, x.dtype),
+        error=zeros,
+        steps=before.steps,
+        evaluations=before.evaluations + 1,
+        history=before.history,
     )
-    watch = _Watch(
-        jnp.where(before.status == int(Status.CONVERGED), _RUNNING, before.status),
-        *(before.size, zeros, zeros, jnp.full(3, infinite), before.steps, before.size),
-        jnp.zeros((layout.players, layout.width, layout.width), x.dtype),
-        zeros > 0,
+    standing = _Standing(
+        status=jnp.where(before.status == int(Status.CONVERGED), _RUNNING, before.status),
+        watch=watcher.start(before.steps),
+        force=zeros,
+        hessians=jnp.zeros((layout.players, layout.width, layout.width), x.dtype),
+        steepest=zeros,
+        held=zeros > 0,
     )
-    walk, watch = jax.lax.while_loop(lambda c: c[1].status == _RUNNING, one_round, (walk, watch))
-    convex = plainly_convex(problem, watch.hessians, watch.steepest, watch.held)
+    walk, end = jax.lax.while_loop(lambda c: c[1].status == _RUNNING, one_round, (walk, standing))
+    converged = end.status == int(Status.CONVERGED)
     return before._replace(
         x=walk.point.x,
         multipliers=walk.multipliers,
-        status=watch.status,
+        status=end.status,
         residual=walk.residual,
         steps=walk.steps,
         evaluations=walk.evaluations,
-        size=jnp.where(watch.status == int(Status.CONVERGED), watch.size, before.size),
-        suspect=(watch.status == int(Status.CONVERGED)) & ~convex,
+        size=jnp.where(converged, end.watch.size, before.size),
+        suspect=converged & ~plainly_convex(problem, end.hessians, end.steepest, end.held),
         history=_pad(_record(walk, walk.residual), walk.steps),
     )
 

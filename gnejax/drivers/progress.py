@@ -1,41 +1,51 @@
 """A one-line progress bar. It only uses a carriage return, so notebooks need no widgets for it."""
 
 import sys
+import threading
 import time
 
 _PATIENCE = 2.0  # Seconds before work counts as long
-_REFRESH = 0.1
+_REFRESH = 0.25
 _WIDTH = 30
 
 
 class Progress:
-    """Counts finished lanes. `show=None` draws only on long work in a terminal or notebook."""
+    """Counts finished lanes. `show=None` draws only on long work in a terminal or notebook.
+
+    A thread draws, so that the clock also runs while a program compiles or a chunk takes long.
+    """
 
     def __init__(self, total: int, show: bool | None) -> None:
         self._total = total
         self._done = 0
-        self._show = _is_watched() if show is None else show
         self._began = time.monotonic()
-        self._due = self._began + (_PATIENCE if show is None else 0)
-        self._drawn = False
+        self._closed = threading.Event()
+        self._drawer = None
+        if _is_watched() if show is None else show:
+            delay = _PATIENCE if show is None else 0
+            self._drawer = threading.Thread(target=self._keep_drawing, args=(delay,), daemon=True)
+            self._drawer.start()
 
     def advance(self, lanes: int) -> None:
         self._done += lanes
-        if self._show and time.monotonic() >= self._due:
-            self._draw("")
 
     def close(self) -> None:
-        if self._drawn:
-            self._draw("\n")
+        self._closed.set()
+        if self._drawer is not None:
+            self._drawer.join()
+
+    def _keep_drawing(self, delay: float) -> None:
+        if delay and self._closed.wait(delay):
+            return
+        self._draw("")
+        while not self._closed.wait(_REFRESH):
+            self._draw("")
+        self._draw("\n")
 
     def _draw(self, end: str) -> None:
-        now = time.monotonic()
         bar = "#" * (_WIDTH * self._done // self._total)
-        line = (
-            f"[{bar:-<{_WIDTH}}] {self._done:,}/{self._total:,} solves, {now - self._began:.0f} s"
-        )
-        print(f"\r{line}", end=end, file=sys.stderr, flush=True)
-        self._drawn, self._due = True, now + _REFRESH
+        count = f"{self._done:,}/{self._total:,} solves, {time.monotonic() - self._began:.0f} s"
+        print(f"\r[{bar:-<{_WIDTH}}] {count}", end=end, file=sys.stderr, flush=True)
 
 
 def _is_watched() -> bool:

@@ -66,7 +66,7 @@ def directions(
         cone, multipliers[lanes] = _project(Corners(*(a[lanes] for a in at)), chosen, equality)
         found[lanes] = cone.length[:, None] * cone.projection
         if count:
-            posed = zip(lanes, _pose(cone, sigma[chosen]), strict=True)
+            posed = zip(lanes.tolist(), _pose(cone, sigma[chosen]), strict=True)
             programs |= {lane: program for lane, program in posed if found[lane].any()}
     for lane, solution in zip(programs, _solve(list(programs.values())), strict=True):
         # s = 0 where the feasible set has no interior. The projection is then the LP's limit.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Move, View
-from gnejax.methods.egne import Euclidean
+from gnejax.methods.euclidean import Euclidean
 from gnejax.methods.path import choose
 from gnejax.model.problem import Problem
 
