@@ -1,4 +1,4 @@
-"""Games written as a newcomer would: plain `Player`s, raw units, no hint of their structure."""
+"""Games written as a newcomer would: in raw units, with no hint of their structure."""
 
 import functools
 from typing import Any
@@ -64,3 +64,35 @@ def plain_internet(players: int, capacity: float = 1.0, floor: float = 1e-2) -> 
         [Player(functools.partial(cost, v), lower=floor) for v in range(players)],
         inequality=lambda x: sum(x) - capacity,
     )
+
+
+def planted_quadratic(players: int, width: int) -> tuple[Game, dict[str, Any], np.ndarray]:
+    """A strongly monotone game with two active shared rows: ours, NashOpt's, and the answer."""
+    random, size = np.random.default_rng(0), players * width
+    owner = np.repeat(np.arange(players), width)
+    same = owner[:, None] == owner
+    noise = random.normal(size=(size, size)) / np.sqrt(size)
+    slope = np.eye(size) + noise @ noise.T + 0.3 * np.where(same, 0, noise - noise.T)
+    truth, rows = random.uniform(0.5, 1.5, size), random.uniform(0, 1, (2, size))
+    offset, limits = -slope @ truth - rows.sum(axis=0), rows @ truth
+
+    def cost(v: Array, x: Array) -> Array:
+        own = jnp.asarray(np.where(same, slope / 2, slope).reshape(players, width, size))[v]
+        return x[v] @ (own @ x.ravel() + jnp.asarray(offset).reshape(x.shape)[v])
+
+    def quadratic(v: int) -> np.ndarray:
+        half = np.where((owner == v)[:, None], np.where(same, slope / 2, slope), 0)
+        return half + half.T
+
+    game = Game.stacked(
+        cost, players, width, lower=0, inequality=lambda x: rows @ x.ravel() - limits
+    )
+    matrices = {
+        "dim": [width] * players,
+        "Q": [quadratic(v) for v in range(players)],
+        "c": [offset] * players,
+        "lb": np.zeros(size),
+        "A": rows,
+        "b": limits,
+    }
+    return game, matrices, truth

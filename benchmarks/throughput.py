@@ -26,13 +26,14 @@ import numpy as np
 
 import gnejax as gx
 from benchmarks import peer
-from benchmarks.games import HIGH, LOW, plain_internet, plain_market
+from benchmarks.games import HIGH, LOW, plain_internet, plain_market, planted_quadratic
 from benchmarks.truth import best_responses, is_right, market_equilibrium
 from gnejax.drivers.devices import cores
-from gnejax.games.seasonal import random_market
+from gnejax.games.seasonal import random_market_data, seasonalization
 from gnejax.model.problem import pose
 
-STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 3, 20
+STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 7, 20
+FIRST_CALLS = 3
 
 
 class Row(NamedTuple):
@@ -133,22 +134,33 @@ def field_seconds(game: gx.Game, at: np.ndarray, repeats: int = 500) -> float:
     return timed(lambda: program(points), 5)[0] / (repeats * len(points))
 
 
-def first_solve(solver: str | None) -> float:
+def first_solve(solver: str | None, truth: np.ndarray) -> float:
     """From defining the market to its answer: by NashOpt's `solver`, or by gnejax if None."""
+
+    def ours() -> Any:
+        found = gx.solve(plain_market())
+        return np.where(found.converged, found.flat, np.nan)
+
+    def theirs() -> Any:
+        game, unit = peer.market()
+        return game.solve(np.ones(len(unit)), solver=solver, verbose=0).x * unit
+
+    if solver is not None:
+        importlib.import_module("nashopt")
     jax.block_until_ready(jax.numpy.zeros(1) + 1)  # Neither pays for starting JAX.
-    if solver is None:
-        seconds, found = timed(lambda: gx.solve(plain_market()))
-        return seconds if found.converged else np.inf
-    importlib.import_module("nashopt")
-    return timed(lambda: peer.market()[0].solve(np.ones(48), solver=solver, verbose=0).x)[0]
+    seconds, answer = timed(ours if solver is None else theirs)
+    return seconds if is_right(answer, truth) else np.inf
 
 
 def large_market(gencos: int) -> dict[str, Any]:
-    game = random_market(gencos)
+    data = random_market_data(gencos)
+    game = seasonalization(**data)
     cold, _ = timed(lambda: gx.solve(game))
-    warm, found = timed(lambda: gx.solve(game), 3)
+    warm, found = timed(lambda: gx.solve(game), 9)
+    values = period_values(data | {"prices": data["prices"].T[data["submarket"]]})
+    best = best_responses(np.asarray(found.x), values, data["guarantee"], data["low"], data["high"])
     return {
-        "converged": bool(found.converged),
+        "right": bool(found.converged and is_right(found.flat, best.ravel())),
         "steps": int(found.steps),
         "step": warm / max(int(found.steps), 1),
         "compile": cold - warm,
@@ -156,16 +168,16 @@ def large_market(gencos: int) -> dict[str, Any]:
     }
 
 
-def many_starts() -> list[dict[str, Any]]:
+def many_starts(truth: np.ndarray) -> list[dict[str, Any]]:
     game, measured = plain_market(), []
     gx.solve_batch(game, starts=1024, progress=False)
     for starts in (10_000, 100_000):
         seconds, found = timed(
             functools.partial(gx.solve_batch, game, starts=starts, progress=False)
         )
-        results = sum(leaf.nbytes for leaf in jax.tree.leaves(found))
-        converged = int(found.converged.sum())
-        measured.append({"time": seconds, "working": peak_bytes() - results, "good": converged})
+        working = peak_bytes() - sum(leaf.nbytes for leaf in jax.tree.leaves(found))
+        right = int((found.converged & is_right(found.flat, truth)).sum())
+        measured.append({"time": seconds, "working": working, "right": right})
         del found
     return measured
 
@@ -255,26 +267,32 @@ class Suite:
         yield self.versus("One warm market solve", seconds, self.peer_market, 30)
 
     def first(self) -> Iterator[Row]:
-        ours, theirs = in_fresh_process(first_solve, None), np.nan
-        if self.with_peer:
-            theirs = in_fresh_process(first_solve, self.peer_market.solver)
-        against = f"NashOpt: {duration(theirs)}"
-        yield compare("First market solve", duration(ours), against, ours / theirs, most=2)
+        def call(solver: str | None) -> float:
+            return in_fresh_process(first_solve, solver, self.truth)
+
+        pairs = [
+            (call(None), call(self.peer_market.solver) if self.with_peer else np.nan)
+            for _ in range(FIRST_CALLS)
+        ]
+        ours, theirs = np.median(pairs, axis=0)
+        against, ratio = f"NashOpt: {duration(theirs)}", ours / theirs
+        ratio = ratio if theirs < np.inf else np.nan  # A wrong answer is nothing to compare with.
+        yield compare("First market solve", duration(ours), against, ratio, most=2)
 
     def large(self) -> Iterator[Row]:
         small, large = (in_fresh_process(large_market, gencos) for gencos in (100, 1000))
         for gencos, run in (("100", small), ("1,000", large)):
-            ending = "converged" if run["converged"] else "failed"
+            ending = "right" if run["right"] else "wrong"
             ours = f"{ending} in {run['steps']} steps, {run['peak'] / 1e9:.2f} GB"
-            met = "yes" if run["converged"] and run["peak"] < 2e9 else "**no**"
+            met = "yes" if run["right"] and run["peak"] < 2e9 else "**no**"
             yield Row(f"{gencos} gencos", ours, "", "", "< 2 GB", met)
         for key, work, most in (("step", "time per iteration", 15), ("compile", "compiling", 2)):
             against, ratio = f"100 gencos: {duration(small[key])}", large[key] / small[key]
             yield compare(f"1,000 gencos, {work}", duration(large[key]), against, ratio, most=most)
 
     def many(self) -> Iterator[Row]:
-        few, many = in_fresh_process(many_starts)
-        ours = f"{duration(many['time'])} ({many['good']:,} converged)"
+        few, many = in_fresh_process(many_starts, self.truth)
+        ours = f"{duration(many['time'])} ({many['right']:,} right)"
         against, ratio = f"10,000: {duration(few['time'])}", many["time"] / few["time"]
         yield compare("100,000 starts", ours, against, ratio, most=12)
         ours, against = f"{many['working'] / 1e6:.0f} MB", f"10,000: {few['working'] / 1e6:.0f} MB"
@@ -304,38 +322,6 @@ class Suite:
             work = f"Linear-quadratic, {len(truth)} variables"
             yield self.versus(f"{work}, one solve", seconds, theirs)
             yield self.versus(f"{work}, 1,024 starts", self.starts(game, truth, 1024), theirs)
-
-
-def planted_quadratic(players: int, width: int) -> tuple[gx.Game, dict[str, Any], np.ndarray]:
-    """A strongly monotone game with two active shared rows: ours, NashOpt's, and the answer."""
-    random, size = np.random.default_rng(0), players * width
-    owner = np.repeat(np.arange(players), width)
-    same = owner[:, None] == owner
-    noise = random.normal(size=(size, size)) / np.sqrt(size)
-    slope = np.eye(size) + noise @ noise.T + 0.3 * np.where(same, 0, noise - noise.T)
-    truth, rows = random.uniform(0.5, 1.5, size), random.uniform(0, 1, (2, size))
-    offset, limits = -slope @ truth - rows.sum(axis=0), rows @ truth
-
-    def cost(v: jax.Array, x: jax.Array) -> jax.Array:
-        own = jax.numpy.asarray(np.where(same, slope / 2, slope).reshape(players, width, size))[v]
-        return x[v] @ (own @ x.ravel() + jax.numpy.asarray(offset).reshape(x.shape)[v])
-
-    def quadratic(v: int) -> np.ndarray:
-        half = np.where((owner == v)[:, None], np.where(same, slope / 2, slope), 0)
-        return half + half.T
-
-    game = gx.Game.stacked(
-        cost, players, width, lower=0, inequality=lambda x: rows @ x.ravel() - limits
-    )
-    matrices = {
-        "dim": [width] * players,
-        "Q": [quadratic(v) for v in range(players)],
-        "c": [offset] * players,
-        "lb": np.zeros(size),
-        "A": rows,
-        "b": limits,
-    }
-    return game, matrices, truth
 
 
 def main() -> None:

@@ -140,16 +140,21 @@ def brazil_2020_published() -> np.ndarray:
 
 def random_market(gencos: int, seed: int = 0) -> Game:
     """A market from the distribution of the paper's Figure 5: 12 months and 4 submarkets."""
+    return seasonalization(**random_market_data(gencos, seed))
+
+
+def random_market_data(gencos: int, seed: int = 0) -> dict[str, Any]:
+    """The arguments of `seasonalization` behind `random_market`."""
     random = np.random.default_rng(seed)
-    return seasonalization(
-        hours=brazil_2020_data()["hours"],
-        generation=random.uniform(0, 4000, 12),
-        prices=random.uniform(10, 600, (12, 4)),
-        guarantee=random.uniform(1000, 3000, gencos),
-        submarket=random.integers(4, size=gencos),
-        low=0.5,
-        high=1.5,
-    )
+    return {
+        "hours": brazil_2020_data()["hours"],
+        "generation": random.uniform(0, 4000, 12),
+        "prices": random.uniform(10, 600, (12, 4)),
+        "guarantee": random.uniform(1000, 3000, gencos),
+        "submarket": random.integers(4, size=gencos),
+        "low": 0.5,
+        "high": 1.5,
+    }
 
 
 def _vector(values: ArrayLike, name: str, size: int, each: str) -> np.ndarray:
