@@ -75,7 +75,7 @@ def plan(quick: bool) -> list[Run]:
         *(Run(4, 4, method) for method in METHODS),
         *(Run(2, p, "RNE (best step)") for p in (10, 20)),
         *(Run(5, p, "EGNE (cone)") for p in (4, 8, 16, 32)),
-        *(Run(5, p, "EGNE") for p in (4, 8)),
+        *(Run(5, p, "EGNE") for p in (4, 8, 16)),
     ]
 
 
@@ -112,7 +112,6 @@ def case_of(run: Run, starts: int) -> Case:
     if run.figure == 3:
         return internet_case(4, run.size, 1e-6, starts)
     if run.figure == 5:  # No answer is known, so the residual stands in for the distance.
-        starts = min(starts, 3) if run.method == "EGNE" else starts  # An LP solve takes seconds.
         return market_case(gx.games.random_market(run.size), starts, lambda h: h.residual)
     table = np.loadtxt(ROOT / "tests/data/exact-equilibrium.csv", delimiter=",", skiprows=1)
     exact = table[:, 1:].T.ravel()
@@ -125,16 +124,16 @@ def measure(run: Run, starts: int) -> Record:
     """Time the starts one by one: in a batch, each would wait for the slowest."""
     case = case_of(run, starts)
 
-    def solve(x0: np.ndarray) -> tuple[gx.Solution, float, float]:
-        wall, cpu = time.perf_counter(), time.process_time()
+    def solve(x0: np.ndarray) -> tuple[gx.Solution, float]:
+        began = time.perf_counter()
         solution = gx.solve(
             case.game, x0, method=method_of(run), tol=TOL, max_steps=MAX_STEPS, history=True
         )
         jax.block_until_ready(solution)
-        return solution, time.perf_counter() - wall, time.process_time() - cpu
+        return solution, time.perf_counter() - began
 
     solve(case.starts[0])  # Compiles
-    solutions, wall, cpu = zip(*map(solve, case.starts), strict=True)
+    solutions, seconds = zip(*map(solve, case.starts), strict=True)
     batch = jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
     error, spent = case.error(batch.history), np.asarray(batch.history.evaluations)
     lanes = np.flatnonzero((error <= TARGET).any(axis=1))
@@ -145,8 +144,7 @@ def measure(run: Run, starts: int) -> Record:
         "converged": int(np.sum(batch.converged)),
         "evaluations": spent[lanes, steps].tolist(),
         "steps": steps.tolist(),
-        "milliseconds": 1e3 * float(np.median(wall)),
-        "cpu_milliseconds": 1e3 * float(np.median(cpu)),
+        "milliseconds": 1e3 * float(np.median(seconds)),
     }
     if run.figure == 4 or run[:2] == (2, 5):
         ends = np.asarray(batch.steps)[:5] + 1
@@ -181,7 +179,7 @@ def draw_costs(figure: Figure, records: list[Record], xlabel: str) -> None:
         mean, least, most = ([f(r["evaluations"]) for r in own] for f in (np.mean, min, max))
         left.plot(sizes, mean, label=method, **style)
         left.fill_between(sizes, least, most, color=style["color"], alpha=0.12, linewidth=0)
-        right.plot(sizes, [r["cpu_milliseconds"] for r in own], **style)
+        right.plot(sizes, [r["milliseconds"] for r in own], **style)
         for record, height in zip(own, mean, strict=True):
             if len(record["evaluations"]) < record["starts"]:
                 note = f"  {len(record['evaluations'])} of {record['starts']}"
@@ -199,7 +197,7 @@ def draw_costs(figure: Figure, records: list[Record], xlabel: str) -> None:
         if failed:
             left.plot([], [], " ", label=f"{method} fails at {', '.join(failed)}")
     left.set_ylabel("Evaluations to 1e-6 (mean and range)")
-    right.set_ylabel("CPU milliseconds a solve (median)")
+    right.set_ylabel("Milliseconds a solve (median)")
     figure.legend(loc="outside lower center", ncols=6, frameon=False)
 
 
@@ -232,13 +230,12 @@ def draw(records: list[Record], out: Path) -> None:
 
 def summary(records: list[Record]) -> Iterator[str]:
     """The measurements and Table 2, as Markdown."""
-    yield "| Figure | p or n | Method | Reached | Converged | Steps | Evaluations | ms | CPU ms |"
-    yield "| --- " * 9 + "|"
+    yield "| Figure | p or n | Method | Reached | Converged | Steps | Evaluations | ms |"
+    yield "| --- " * 8 + "|"
     for r in records:
         means = [f"{np.mean(r[key]):.0f}" if r[key] else "-" for key in ("steps", "evaluations")]
         counts = [f"{n}/{r['starts']}" for n in (len(r["steps"]), r["converged"])]
-        times = [f"{r[key]:.1f}" for key in ("milliseconds", "cpu_milliseconds")]
-        cells = [r["figure"], r["size"], r["method"], *counts, *means, *times]
+        cells = [r["figure"], r["size"], r["method"], *counts, *means, f"{r['milliseconds']:.2f}"]
         yield "| " + " | ".join(map(str, cells)) + " |"
     yield ""
     for r in records:
