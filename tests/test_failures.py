@@ -107,6 +107,14 @@ def test_costs_undefined_on_or_beyond_a_bound():
     np.testing.assert_allclose(batch.flat, [[0.25, 4, 0.5]] * STARTS, rtol=1e-6)
 
 
+@pytest.mark.parametrize("start", [1e-16, 1e-30])
+def test_growth_from_a_start_that_is_all_but_zero_is_no_divergence(start):
+    game = gx.Game([gx.Player(lambda x: x[0] - jnp.sqrt(x[0]), lower=0)])
+    solution = gx.solve(game, [start], max_steps=10**10)
+    assert solution.converged
+    np.testing.assert_allclose(solution.flat, 0.25, rtol=1e-8)
+
+
 def test_a_nonlinear_equality_with_repeated_rows():
     circle = lambda x: x[0] @ x[0] - 1
     game = gx.Game(

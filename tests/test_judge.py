@@ -44,6 +44,24 @@ def test_an_infinite_slope_into_a_bound():
     assert solution.flat[0] == 0
 
 
+@pytest.mark.parametrize("tol", [1e-2, 1e-3])
+def test_a_loose_tolerance_refutes_no_minimum_and_still_refutes_a_maximum(tol):
+    game = gx.games.matrix_game(np.array([[0, -1, 2.0], [1, 0, -1], [-2, 1, 0]]))
+    batch = gx.solve_batch(game, starts=32, tol=tol)
+    assert batch.converged.all(), batch.message
+    np.testing.assert_allclose(batch.flat, [[0.25, 0.5, 0.25] * 2] * 32, atol=10 * tol)
+    peak = gx.solve(POWERS, [1.0], params={"mix": np.array([-1, 0, 0])}, tol=tol)
+    assert peak.status == Status.NOT_A_MINIMUM
+
+
+def test_a_corner_that_is_flat_along_every_axis():
+    """The box of greatest volume, from a box of none. A fourth variable is not flat."""
+    cost = lambda x: (x[0][3] - x[0][:3].sum()) ** 2 - x[0][:3].prod()
+    game = gx.Game([gx.Player(cost, 4, lower=0, inequality=lambda x: x[0][:3].sum() - 3)])
+    assert gx.solve(game, [np.zeros(4)]).status == Status.NOT_A_MINIMUM
+    np.testing.assert_allclose(gx.solve(game).flat, [1, 1, 1, 3], rtol=1e-6)
+
+
 def test_sigma_must_be_positive():
     with pytest.raises(ValueError, match="sigma_affine must lie in"):
         gx.EGNE(sigma_affine=0)

@@ -117,3 +117,9 @@ def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
         text=True,
     )
     assert done.returncode == 0, done.stderr
+
+
+def test_a_history_that_cannot_fit_is_refused_with_its_size():
+    game = gx.Game([gx.Player(lambda x: x[0] @ x[0], 1000)])
+    with pytest.raises(MemoryError, match=r"1,000,000,000 steps would take [\d,.]+ GB"):
+        gx.solve(game, history=True, max_steps=10**9)

@@ -4,6 +4,7 @@ import contextlib
 import pathlib
 
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_SURELY_FREE = 2**24  # Asking the system takes as long as a small solve.
 
 
 def available_bytes() -> int:
@@ -19,7 +20,8 @@ def available_bytes() -> int:
 
 def require(needed: int, what: str, advice: str, available: int | None = None) -> None:
     """Raise a `MemoryError` that names both sizes, unless `needed` bytes are free."""
-    available = available_bytes() if available is None else available
+    if available is None:
+        available = available_bytes() if needed > _SURELY_FREE else _SURELY_FREE
     if needed > available:
         raise MemoryError(
             f"{what} would take {needed / 1e9:,.2f} GB, but {available / 1e9:,.2f} GB is "

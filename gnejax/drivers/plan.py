@@ -5,6 +5,7 @@ can see the outcome compiles and runs them only then.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -22,9 +23,13 @@ from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Point, Problem
 from gnejax.optimality.curvature import some_player_can_improve
 from gnejax.optimality.judge import assess, measure
+from gnejax.optimality.plateau import numb_variables, survey
 from gnejax.optimality.precision import precision
 from gnejax.optimality.solution import History, Outcome, Solution, report
+from gnejax.optimality.stationary import Stationary
 from gnejax.optimality.status import Status
+
+_MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
 
 
 class Stage(NamedTuple):
@@ -81,17 +86,9 @@ class Plan:
         return outcome._replace(normalized=self._is_normalized(data, outcome))
 
     def finish(self, data: Data, outcome: Outcome) -> Outcome:
-        """The later stages, for a caller who cannot see the outcome.
-
-        Each is a loop of at most one pass: under `vmap`, unlike a `cond`, that is skipped when no
-        lane needs it.
-        """
+        """The later stages, for a caller who cannot see the outcome."""
         for needed, run in self.later:
-            outcome, _ = jax.lax.while_loop(
-                lambda carry: carry[1],
-                lambda carry, run=run: (run(data, carry[0]), jnp.array(False)),  # type: ignore[misc]
-                (outcome, needed(outcome)),
-            )
+            outcome = _once(needed(outcome), functools.partial(run, data), outcome)
         return outcome
 
     def report(self, data: Data, outcome: Outcome) -> Solution:
@@ -123,9 +120,12 @@ class Plan:
 
     def _inspect(self, data: Data, outcome: Outcome) -> Outcome:
         problem = Problem(self.judged, data)
-        bad = some_player_can_improve(problem, outcome.x, outcome.multipliers, outcome.size)
-        status = jnp.where(bad & outcome.suspect, outcome.if_refuted, outcome.status)
-        return outcome._replace(status=status, suspect=jnp.array(False))
+        at = Stationary(problem, outcome.x, outcome.multipliers, outcome.size, self.tol)
+        no = jnp.array(False)
+        beaten, endless = _once(numb_variables(at).any(), lambda _: survey(at), (no, no))
+        refuted = jnp.where(endless, int(Status.DIVERGED), outcome.if_refuted)
+        bad = outcome.suspect & (beaten | some_player_can_improve(at))
+        return outcome._replace(status=jnp.where(bad, refuted, outcome.status), suspect=no)
 
     def _is_normalized(self, data: Data, outcome: Outcome) -> Array:
         problem = Problem(self.model, data)
@@ -143,6 +143,12 @@ class Plan:
         return self.model.programs[key]
 
 
+def _once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
+    """`run(value)` if needed. Unlike a `cond`, a loop costs nothing when no lane needs it."""
+    carry = (value, needed)
+    return jax.lax.while_loop(lambda c: c[1], lambda c: (run(c[0]), jnp.array(False)), carry)[0]
+
+
 def _is_suspect(outcome: Outcome) -> Any:
     return outcome.suspect
 
@@ -157,4 +163,5 @@ def make_plan(
     methods = method.stages(model)
     tol = precision(float_type()).tol if tol is None else number_between(tol, "tol", 0, 1)
     steps = methods[0].default_steps if max_steps is None else max_steps
-    return Plan(model, methods, tol, whole_number(steps, "max_steps", 0), bool(history))
+    steps = min(whole_number(steps, "max_steps", 0), _MOST_STEPS)
+    return Plan(model, methods, tol, steps, bool(history))

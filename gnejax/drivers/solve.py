@@ -5,11 +5,13 @@ from typing import Any
 
 from jax import Array
 
+from gnejax.drivers import memory
 from gnejax.drivers.derivatives import differentiable, guarded_report
 from gnejax.drivers.plan import Plan, make_plan
 from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
+from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, bind
 from gnejax.optimality.solution import Outcome, Solution
 
@@ -43,6 +45,10 @@ def solve(
     """
     model, data = bind(game, params, weights)
     plan = make_plan(model, method, tol, max_steps, history)
+    if plan.history:
+        copies = 3  # The loop's, the padded one and the report's
+        needed = copies * (plan.max_steps + 1) * (model.layout.size + 2) * float_type().itemsize
+        memory.require(needed, f"A history of {plan.max_steps:,} steps", "Lower max_steps.")
     return solve_lane(plan, data, None if x0 is None else model.layout.flatten(x0, "x0"))
 
 

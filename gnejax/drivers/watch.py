@@ -59,8 +59,9 @@ class Watcher(NamedTuple):
         size = jnp.maximum(typical, jnp.abs(x))
         halfway = jnp.where(2 * idle <= self.patience, size, watch.halfway)
 
-        fading = (field != 0) & (jnp.abs(field) < jnp.finfo(x.dtype).tiny ** 0.75)
-        escaped = size.max() > limits.far * self.size.max()
+        fading = (field != 0) & (jnp.abs(field) < limits.faint)
+        # A start that is all but zero says nothing about how large the answer is.
+        escaped = size.max() > limits.far * jnp.maximum(self.size.max(), 1)
         escaped |= (fading & (jnp.abs(x) >= size) & (size > 2 * self.size)).any()
         moving = (jnp.abs(x - last.began) > 1e-4 * jnp.abs(x)).any()
         waited, growing = idle > self.patience, (size > 1.2 * halfway).any()

@@ -2,10 +2,18 @@
 
 import dataclasses
 
+import jax
+import jax.numpy as jnp
+from jax import Array
+
 from gnejax.methods.base import Method
+from gnejax.methods.feasibility import arrive
 from gnejax.methods.newton import Newton
+from gnejax.methods.path import Path
 from gnejax.methods.spectral import Spectral
 from gnejax.model.flat import Model
+
+_LEAP = 0.5  # A step that changes some variable by this share of its size
 
 
 @dataclasses.dataclass(frozen=True)
@@ -17,3 +25,28 @@ class Auto(Spectral):
 
     def stages(self, model: Model) -> tuple[Method, ...]:
         return (Newton(),) if model.coupled else (self, Newton())
+
+    def first_length(self, path: Path) -> tuple[Array, Array]:
+        """Shorten a leap until each player who leaps would gain by doing so alone.
+
+        The field at the end of a leap says nothing about what it passed over, and on a plateau it
+        does not turn back. Costs do tell, once the player has paid for the rows that it uses.
+        """
+        problem, (start, scales, found, live) = path.problem, path.view
+        blocks, d = problem.model.layout.to_blocks, path.direction
+        stride = blocks(jnp.abs(d) / jnp.maximum(jnp.abs(start.x), 0.1 * scales.size)).max(1)
+
+        def shorten(carry: tuple) -> tuple:
+            length, _, count = carry
+            y, now = arrive(problem, start.x, length * d), problem.costs(start.x)
+            gain = now - problem.model.form.deviate(problem.env, y, start.x)[0]
+            charge = path.rows.combine(found.multipliers)
+            due = length * d * (charge + 1e-4 * (start.field - charge)) / problem.weights
+            enough = gain >= blocks(due).sum(1) - 100 * jnp.finfo(y.dtype).eps * jnp.abs(now)
+            rash = (~enough & (length * stride > _LEAP)).any()
+            return jnp.where(rash, length / 3, length), rash, count + 1
+
+        length, spent = super().first_length(path)
+        carry = (length, live & (length * stride.max() > _LEAP), spent)
+        length, _, spent = jax.lax.while_loop(lambda c: c[1], shorten, carry)
+        return length, spent

@@ -52,13 +52,18 @@ class Spectral(Method):
             length = jnp.where(fine, length, length * shorter)
             return length, choose(fine, point, view.point), after, ~fine & (count < 40), count + 1
 
-        carry = (jnp.minimum(1, path.horizon()), view.point, before, view.live, jnp.int32(0))
+        first, spent = self.first_length(path)
+        carry = (first, view.point, before, view.live, jnp.int32(0))
         length, point, after, _, count = jax.lax.while_loop(lambda c: c[3], probe, carry)
         s, y = length * direction / jnp.sqrt(metric), before - after
         best = jnp.where(s @ y > 0, (s @ y) / (y @ y), 4 * length * memory)
         settled, point, extra = path.settle(length, point)
         best = jnp.minimum(best, jnp.where(settled < length, settled, 100) * memory)
-        return Move(point, jnp.clip(best, 1e-12, 1e12), count + extra)
+        return Move(point, jnp.clip(best, 1e-12, 1e12), spent + count + extra)
+
+    def first_length(self, path: Path) -> tuple[Array, Array]:
+        """The first trial, and the evaluations spent on choosing it."""
+        return jnp.minimum(1, path.horizon()), jnp.int32(0)
 
 
 def descend(

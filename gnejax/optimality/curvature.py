@@ -10,9 +10,9 @@ from jax import Array
 
 from gnejax.model.problem import Problem
 from gnejax.model.rows import Rows
-from gnejax.optimality.judge import measure, row_error
 from gnejax.optimality.precision import precision
 from gnejax.optimality.projection import Polytope, project
+from gnejax.optimality.stationary import Stationary
 
 
 def plainly_convex(problem: Problem, hessians: Array, steepest: Array, held: Array) -> Array:
@@ -36,18 +36,12 @@ def plainly_convex(problem: Problem, hessians: Array, steepest: Array, held: Arr
     return jax.lax.fori_loop(0, layout.width, eliminate, (shifted, jnp.array(True)))[1]
 
 
-def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size: Array) -> Array:
+def some_player_can_improve(at: Stationary) -> Array:
     """Search each player's critical cone: the feasible directions with no first-order cost."""
-    model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
-    point = problem.point(x)
-    scales, hessians = measure(problem, point, multipliers, size)
-    unit, small = jnp.sqrt(scales.metric), limits.tol**0.5
-    normals, reduced = problem.normals(x), problem.reduced_field(x, multipliers)
-    near = 10 * limits.tol * scales.magnitude
-    at_lower, at_upper = x - problem.lower <= near, problem.upper - x <= near
-    held = (at_lower | at_upper) & (jnp.abs(reduced) > small * scales.force)
-    equality = jnp.asarray(model.equality)
-    active = equality | (point.values >= -normals.map(jnp.abs).times(near))
+    problem, x, scales, normals, small = at.problem, at.point.x, at.scales, at.normals, at.small
+    layout, unit = problem.model.layout, jnp.sqrt(scales.metric)
+    at_lower, at_upper = x - problem.lower <= at.near, problem.upper - x <= at.near
+    held = (at_lower | at_upper) & (jnp.abs(at.reduced) > small * scales.force)
     low = layout.to_blocks(jnp.where(held | at_lower, 0, -jnp.inf).astype(x.dtype))
     high = layout.to_blocks(jnp.where(held | at_upper, 0, jnp.inf).astype(x.dtype))
     own_rows = jnp.concatenate([normals.local, layout.to_blocks(normals.dense).swapaxes(0, 1)], 1)
@@ -57,33 +51,23 @@ def some_player_can_improve(problem: Problem, x: Array, multipliers: Array, size
         return jnp.concatenate([local, jnp.broadcast_to(dense, (layout.players, len(dense)))], 1)
 
     grip = (jnp.abs(own_rows) / layout.to_blocks(scales.force, 1)[:, None]).max(-1)
-    firm = per_player(equality) | (grip * per_player(multipliers) > small)
+    firm = per_player(jnp.asarray(problem.model.equality))
+    firm |= grip * per_player(at.multipliers) > small
     units = layout.to_blocks(unit)
-    own_rows = own_rows * per_player(active)[..., None] * units[:, None]
-    hessians = hessians * units[:, None] * units[:, :, None]
+    own_rows = own_rows * per_player(at.active)[..., None] * units[:, None]
+    hessians = at.hessians * units[:, None] * units[:, :, None]
     directions, bends = jax.vmap(_flattest)(hessians, own_rows, firm, low, high)
-    costs = problem.costs(x)
 
     def probe(direction: Array) -> Array:
         step = layout.from_blocks(direction) * unit
         longest = layout.to_blocks(jnp.abs(step) / scales.size).max(1)[layout.owner]
         step = step / jnp.where(longest > 0, longest, 1)
+        lengths = jnp.array([[1e-3], [1e-2], [1e-1]], x.dtype)
+        nearby = jnp.clip(x + lengths * step, problem.lower, problem.upper)
+        return jax.vmap(at.is_beaten_by)(nearby).any()
 
-        def lower_cost(length: Array) -> Array:
-            y = jnp.clip(x + length * step, problem.lower, problem.upper)
-            gain = costs - model.form.deviate(problem.env, y, x)[0]
-            work = jnp.abs(y - x) * (scales.sensitivity + jnp.abs(point.field)) / problem.weights
-            noise = 1e3 * limits.eps * jnp.abs(costs) + small * layout.to_blocks(work).sum(1)
-            excess = gain / (noise + jnp.finfo(x.dtype).tiny)
-            player = jnp.argmax(jnp.nan_to_num(excess)).astype(jnp.int32)
-            own = problem.restricted(jnp.zeros_like, problem.lower, problem.upper, player)
-            z = jnp.where(layout.owner == player, y, x)
-            miss = row_error(own, z, own.constraints(z), jnp.zeros(model.rows, bool), jnp.abs(z))
-            return (excess[player] > 1) & (miss <= limits.tol)
-
-        return jax.vmap(lower_cost)(jnp.array([1e-3, 1e-2, 1e-1], x.dtype)).any()
-
-    return (bends < -100 * small**1.5).any() | jax.lax.map(probe, directions.swapaxes(0, 1)).any()
+    concave = bends < -max(100 * precision(x.dtype).tol ** 0.75, 3 * at.tol)
+    return concave.any() | jax.lax.map(probe, directions.swapaxes(0, 1)).any()
 
 
 def _flattest(
@@ -91,7 +75,8 @@ def _flattest(
 ) -> tuple[Array, Array]:
     """Unit directions of least curvature in one player's cone, and their relative curvatures.
 
-    Projected power iteration, from both signs of the lowest eigenvectors on the cone's span.
+    Projected power iteration, from both signs of the lowest eigenvectors on the cone's span, and
+    of a mix of all axes: xyz is flat along each one.
     """
     width, dtype = len(hessian), hessian.dtype
     movable = low < high
@@ -112,6 +97,7 @@ def _flattest(
         length = jnp.linalg.norm(d)
         return jnp.where(length > 1e-4, d / length, 0)
 
-    starts = jnp.concatenate([vectors, -vectors])
+    mix = span @ jnp.sqrt(jnp.arange(width, 2 * width, dtype=dtype) / (1.5 * width**2))
+    starts = jnp.vstack([vectors, -vectors, mix, -mix])
     found = jax.vmap(lambda d: jax.lax.fori_loop(0, 25, descend, d))(starts)
     return found, jnp.einsum("si,ij,sj->s", found, hessian, found)
