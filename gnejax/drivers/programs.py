@@ -20,8 +20,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gnejax.drivers.kernels import as_kernel, fits_kernel, try_compile
 
-# jaxlib's batched LAPACK calls wait, on a thread of XLA's pool, for work that they gave to that
-# pool. As many at once as there are cores never return, so these programs run one at a time.
+# A game's own functions may make batched LAPACK calls, which can hang when several run at once
+# (see `optimality/factorisations.py`). So programs that are not kernels run one at a time.
 _library_call = threading.Lock()
 
 

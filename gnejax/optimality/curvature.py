@@ -10,6 +10,7 @@ from jax import Array
 
 from gnejax.model.problem import Problem
 from gnejax.model.rows import Rows
+from gnejax.optimality import factorisations
 from gnejax.optimality.precision import precision
 from gnejax.optimality.projection import Polytope, project
 from gnejax.optimality.stationary import Stationary
@@ -86,8 +87,8 @@ def _flattest(
     rows /= jnp.maximum(jnp.linalg.norm(rows, axis=1, keepdims=True), jnp.finfo(dtype).tiny)
     span = jnp.diag(movable.astype(dtype))
     if len(rows):
-        span -= jnp.linalg.pinv(rows * firm[:, None]) @ (rows * firm[:, None])
-    vectors = jnp.linalg.eigh(span @ hessian @ span + 2 * (jnp.eye(width) - span))[1].T[:4]
+        span -= factorisations.pinv(rows * firm[:, None]) @ (rows * firm[:, None])
+    vectors = factorisations.eigenvectors(span @ hessian @ span + 2 * (jnp.eye(width) - span)).T[:4]
     room = jnp.zeros(len(rows), dtype)
     cone = Polytope(Rows(jnp.zeros((1, 0, width), dtype), rows), room, firm, low, high)
     ones = jnp.ones(width, dtype)

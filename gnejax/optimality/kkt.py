@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.model.rows import Rows
+from gnejax.optimality import factorisations
 
 DENSE_LIMIT = 600
 """Systems with more unknowns are solved from products alone."""
@@ -38,8 +39,8 @@ def solver(
     if len(units) <= DENSE_LIMIT:
         matrix = jax.vmap(scaled, out_axes=1)(jnp.eye(len(units), dtype=units.dtype))
         largest = jnp.abs(matrix).max(axis=1)
-        factors = jax.scipy.linalg.lu_factor(matrix / largest[:, None])
-        return lambda b: units * jax.scipy.linalg.lu_solve(factors, units * b / largest)
+        factored = factorisations.lu_solver(matrix / largest[:, None])
+        return lambda b: units * factored(units * b / largest)
 
     gram = rows.gram_solver(metric, on, ridge)
 
