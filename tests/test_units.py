@@ -41,3 +41,11 @@ def test_units_do_not_change_what_the_weights_select(unit):
     batch = gx.solve_batch(case.game, starts=STARTS, params=params, weights=[0.2, 0.8])
     assert batch.converged.all()
     np.testing.assert_allclose(batch.flat / params["unit"], [[0.6, 0.4]] * STARTS, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_starts_a_million_times_off_reach_a_degenerate_answer(unit):
+    case = CASES["four-equilibria"]
+    batch = gx.solve_batch(case.game, starts=512, params=case.in_units(unit, 1e8))
+    case.check(batch, unit)
+    assert batch.converged.mean() >= 0.99, batch.message

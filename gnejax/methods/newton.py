@@ -63,12 +63,13 @@ class Newton(Method):
         # A jam marks a local minimum of the merit. A projected step along the field leaves it.
         aside = problem.point(arrive(problem, view.point.x, view.found.direction))
         base = choose(aside.finite & jnp.isfinite(memory.reference), aside, view.point)
-        fresh = _set_up(problem, base, view.scales)
+        scales = _nearby(view.scales, view.point)
+        fresh = _set_up(problem, base, scales)
         memory = jax.tree.map(
             lambda a, b: jnp.where(memory.jams >= _JAM_LIMIT, a, b), fresh, memory
         )
         system, at = _System(problem, memory), memory.at
-        change, merit, products = system.newton_step(view.scales)
+        change, merit, products = system.newton_step(scales)
         reference = jnp.maximum(merit, 0.7 * memory.reference)
         reference = jnp.where(jnp.isfinite(reference), reference, 10 * merit)
 
@@ -91,8 +92,22 @@ class Newton(Method):
         at = jax.tree.map(lambda a, b: jnp.where(length > 0, a, b), moved(length), at)
         jams = jnp.where(length > 0.02, 0, memory.jams + jnp.where(length > 0, 1, _JAM_LIMIT))
         memory = memory._replace(at=at, reference=reference, jams=jams.astype(jnp.int32))
-        point = problem.point(system.rounded(at))
+        x = system.rounded(at)
+        # At a standstill, what has all but vanished may belong at zero. The judge will tell.
+        still = (jnp.abs(x - view.point.x) <= rounding * jnp.abs(x)).all()
+        vanished = still & (jnp.abs(x) < 1e-4 * view.scales.size)
+        point = problem.point(jnp.where(vanished, jnp.clip(0, problem.lower, problem.upper), x))
         return Move(choose(point.finite, point, view.point), memory, count + products + 1)
+
+
+def _nearby(scales: Scales, point: Point) -> Scales:
+    """Scales that forget a start far larger than the whole of the current point."""
+    shrink = 1e2 * (jnp.abs(point.x) / scales.size).max()
+    local = jnp.minimum(scales.force, 1e2 * scales.sensitivity + jnp.abs(point.field))
+    far = (shrink > 0) & (shrink < 1) & (local > 0).all()
+    size = jnp.where(far, shrink * scales.size, scales.size)
+    force = jnp.where(far, local, scales.force)
+    return scales._replace(size=size, force=force)
 
 
 def _paired(problem: Problem) -> Array:
