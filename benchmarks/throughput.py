@@ -33,7 +33,7 @@ from gnejax.games.seasonal import random_market_data, seasonalization
 from gnejax.model.problem import pose
 
 STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 7, 20
-FIRST_CALLS = 3
+PAIRS = 5  # Of the two sides of a ratio that is timed in alternation
 
 
 class Row(NamedTuple):
@@ -85,12 +85,8 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 
 def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
-    """Time a batch once it is compiled. `truth` may be a function of the answers.
-
-    A batch too slow to repeat is run once, and pays for its compiling.
-    """
-    if repeats > 1:
-        call()
+    """Time a batch once it is compiled. `truth` may be a function of the answers."""
+    call()
     seconds, found = timed(call, repeats)
     truth = truth(found.flat) if callable(truth) else truth
     right = int((found.converged & is_right(found.flat, truth)).sum())
@@ -169,17 +165,21 @@ def large_market(gencos: int) -> dict[str, Any]:
 
 
 def many_starts(truth: np.ndarray) -> list[dict[str, Any]]:
-    game, measured = plain_market(), []
+    game = plain_market()
     gx.solve_batch(game, starts=1024, progress=False)
-    for starts in (10_000, 100_000):
-        seconds, found = timed(
-            functools.partial(gx.solve_batch, game, starts=starts, progress=False)
-        )
+
+    def run(starts: int) -> dict[str, Any]:
+        seconds, found = timed(lambda: gx.solve_batch(game, starts=starts, progress=False))
         working = peak_bytes() - sum(leaf.nbytes for leaf in jax.tree.leaves(found))
         right = int((found.converged & is_right(found.flat, truth)).sum())
-        measured.append({"time": seconds, "working": working, "right": right})
-        del found
-    return measured
+        return {"time": seconds, "working": working, "right": right}
+
+    # The sizes alternate, as a machine's speed drifts. Only the first peak of each is its own.
+    pairs = [(run(10_000), run(100_000)) for _ in range(PAIRS)]
+    return [
+        runs[0] | {"time": np.median([each["time"] for each in runs])}
+        for runs in zip(*pairs, strict=True)
+    ]
 
 
 class Suite:
@@ -272,7 +272,7 @@ class Suite:
 
         pairs = [
             (call(None), call(self.peer_market.solver) if self.with_peer else np.nan)
-            for _ in range(FIRST_CALLS)
+            for _ in range(PAIRS)
         ]
         ours, theirs = np.median(pairs, axis=0)
         against, ratio = f"NashOpt: {duration(theirs)}", ours / theirs

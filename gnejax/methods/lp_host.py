@@ -141,7 +141,8 @@ def _solve(programs: list[_Program]) -> list[np.ndarray | None]:
     stacked = cp.Problem(cp.Maximize(cp.sum(y[ends - 1])), [rows @ y >= 0, totals @ y == 1])
     try:
         with warnings.catch_warnings(action="ignore", category=UserWarning):
-            stacked.solve(solver=cp.CLARABEL)
+            # Refinement doubles the time of a stack. An LP that fails without it ends up alone.
+            stacked.solve(solver=cp.CLARABEL, iterative_refinement_enable=len(programs) == 1)
     except (cp.SolverError, ValueError):
         y.value = None
     if y.value is not None:
