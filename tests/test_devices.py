@@ -1,15 +1,13 @@
 """How a batch is split, over chunks, threads and devices, changes nothing in its results."""
 
 import concurrent.futures
-import os
-import subprocess
 import sys
-import textwrap
 import threading
 
 import jax
 import numpy as np
 import pytest
+from fresh_process import assert_runs
 
 import gnejax as gx
 from gnejax.drivers import devices, kernels, progress
@@ -54,11 +52,7 @@ def test_four_devices_share_batches_of_any_size():
             np.testing.assert_allclose(found.flat.T, [(1 + share) / 2, (1 - share) / 2], atol=1e-7)
         assert set(used) == {4}, used
     """
-    env = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(script)], env=env, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
+    assert_runs(script, JAX_NUM_CPU_DEVICES="4")
 
 
 def test_lanes_keep_their_starts_and_params_however_they_are_split(monkeypatch):

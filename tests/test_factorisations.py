@@ -1,13 +1,10 @@
 """The linear algebra under Newton steps and derivatives."""
 
-import os
-import subprocess
-import sys
-import textwrap
 
 import jax
 import numpy as np
 import pytest
+from fresh_process import assert_runs
 
 from gnejax.optimality.factorisations import lu_solver
 
@@ -36,11 +33,4 @@ def test_mapped_gradients_do_not_hang_when_run_from_several_threads():
             for found in pool.map(lambda c: np.asarray(slopes(c)), [costs] * 8):
                 np.testing.assert_allclose(found[:, 0], -40 / 41, rtol=1e-7)
     """
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(script)],
-        env=os.environ | {"JAX_ENABLE_X64": "1"},
-        capture_output=True,
-        text=True,
-        timeout=300,
-    )
-    assert done.returncode == 0, done.stderr
+    assert_runs(script)

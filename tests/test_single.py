@@ -1,16 +1,12 @@
 """A single solve gives the right answer however it is compiled."""
 
-import os
-import pathlib
-import subprocess
-import sys
-import textwrap
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+from fresh_process import assert_runs
 
 import gnejax as gx
 from gnejax.drivers import kernels, single
@@ -108,15 +104,7 @@ def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
         assert many.converged.all()
         np.testing.assert_allclose(many.x, np.broadcast_to(exact, many.x.shape), rtol=1e-6)
     """
-    settings = {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_X64": "1"}
-    done = subprocess.run(
-        [sys.executable, "-c", textwrap.dedent(script)],
-        env=os.environ | settings | {"XLA_FLAGS": ""},
-        cwd=pathlib.Path(__file__).parent,
-        capture_output=True,
-        text=True,
-    )
-    assert done.returncode == 0, done.stderr
+    assert_runs(script, JAX_NUM_CPU_DEVICES="2", XLA_FLAGS="")
 
 
 def test_a_history_that_cannot_fit_is_refused_with_its_size():

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnejax.analysis.verify import sizes
 from gnejax.drivers.batch import solve_batch
-from gnejax.model.game import Game, whole_number
+from gnejax.model.game import Game, require_game, whole_number
 from gnejax.optimality.solution import Solution
 
 _SHOWN = 10
@@ -111,8 +111,7 @@ def sweep(
         seed: Seeds the weights and the starts.
         **options: Passed to `solve_batch`, such as `params` or `method`.
     """
-    if not isinstance(game, Game):
-        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    require_game(game)
     players = len(game.names)
     if weights is None:
         points = whole_number(points, "points", least=1)

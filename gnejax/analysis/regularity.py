@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 
 from gnejax.model.flat import Model
-from gnejax.model.game import Game, model_of
+from gnejax.model.game import Game, model_of, require_game
 from gnejax.model.layout import is_traced
 from gnejax.model.params import as_weights, override
 from gnejax.model.problem import Data, Problem
@@ -49,8 +49,7 @@ def regularity(
         params: As given to the solve.
         weights: Likewise.
     """
-    if not isinstance(game, Game):
-        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    require_game(game)
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     batched = np.ndim(solution.status) > 0
@@ -66,9 +65,7 @@ def regularity(
     axes = Data(lane_axes._replace(captured=None), 0 if data.weights.ndim > 1 else None)  # type: ignore[arg-type]
 
     def examine(judged: Model) -> Array:
-        if "regularity" not in judged.programs:
-            judged.programs["regularity"] = jax.jit(functools.partial(_examine, judged))
-        program = judged.programs["regularity"]
+        program = judged.compiled(_examine, judged)
         program = jax.vmap(program, (axes, 0, 0)) if batched else program
         return program(data, solution.flat, solution.multipliers)
 
@@ -139,15 +136,13 @@ def _row_multipliers(problem: Problem, prices: Multipliers) -> Array:
     """Undo the conversion of the rows' multipliers into each player's shadow prices."""
     model, weights = problem.model, problem.data.weights[:, None]
     layout = model.layout
-    is_equality = np.zeros(len(model.owners), bool)
-    is_equality[model.source] = model.equality[layout.players * model.own_rows :]
     local = jnp.zeros((layout.players, model.own_rows), weights.dtype)
     table = jnp.zeros((layout.players, len(model.owners)), weights.dtype)
     for equality, shared, own in (
         (False, prices.inequality, prices.own_inequality),
         (True, prices.equality, prices.own_equality),
     ):
-        kind = is_equality == equality
+        kind = model.dense_equality == equality
         table = table.at[:, (model.owners < 0) & kind].set(shared)
         if layout.stacked:
             local = local.at[:, model.equality[: model.own_rows] == equality].set(own)

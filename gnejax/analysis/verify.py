@@ -219,10 +219,7 @@ class _Profile:
         self.values, self.spans = self.call(_rows, x, size)
 
     def call(self, function: Callable[..., Array], *arguments: Any) -> np.ndarray:
-        programs = self.model.programs
-        if function not in programs:
-            programs[function] = jax.jit(functools.partial(function, self.model))
-        return np.asarray(programs[function](self.data, *arguments))
+        return np.asarray(self.model.compiled(function, self.model)(self.data, *arguments))
 
     def violation(self) -> float:
         if not np.isfinite(self.x).all():

@@ -14,7 +14,7 @@ from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
 from gnejax.drivers.starts import random_start
-from gnejax.model.game import Game, model_of, whole_number
+from gnejax.model.game import Game, model_of, require_game, whole_number
 from gnejax.model.layout import is_traced
 from gnejax.model.params import as_weights, override
 from gnejax.model.problem import Data
@@ -63,8 +63,7 @@ def solve_batch(
     Raises:
         MemoryError: If the results or one chunk would not fit.
     """
-    if not isinstance(game, Game):
-        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    require_game(game)
     if x0 is not None and starts is not None:
         raise ValueError("Pass x0 or starts, not both.")
     if chunk_size is not None:

@@ -32,7 +32,7 @@ Run = Callable[[Data, Array | None], Outcome]
 
 def differentiable(run: Run, model: Model, tol: float) -> Run:
     """`run`, with derivatives of the outcome's x and multipliers with respect to the data."""
-    tangents = _compiled(_tangents, model, tol)
+    tangents = model.compiled(_tangents, model, tol)
 
     @jax.custom_jvp
     def solve(data: Data, x0: Array | None) -> Outcome:
@@ -54,7 +54,7 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
 
 def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:
     """The `Solution`, with NaN for every derivative in either mode if the solve failed."""
-    return _compiled(_guarded_report, model)(data, outcome)
+    return model.compiled(_guarded_report, model)(data, outcome)
 
 
 def poison(tree: Any, converged: Array) -> Any:
@@ -128,10 +128,3 @@ def _is_float(leaf: Any) -> bool:
 
 def _moves(change: Any) -> bool:
     return not isinstance(change, SymbolicZero) and _is_float(change)
-
-
-def _compiled(function: Callable[..., Any], model: Model, *settings: Any) -> Callable[..., Any]:
-    key = (function, *settings)
-    if key not in model.programs:
-        model.programs[key] = jax.jit(functools.partial(function, model, *settings))
-    return model.programs[key]

@@ -135,13 +135,6 @@ class Plan:
         found = assess(problem, point, scales, scales.metric, guess, jnp.array(True))
         return found.residual <= 100 * self.tol
 
-    def compiled(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        """One of this plan's methods under `jit`, made once."""
-        key = (self, function.__name__)
-        if key not in self.model.programs:
-            self.model.programs[key] = jax.jit(function)
-        return self.model.programs[key]
-
 
 def _once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
     """`run(value)` if needed. Unlike a `cond`, a loop costs nothing when no lane needs it."""

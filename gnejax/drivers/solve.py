@@ -64,4 +64,5 @@ def _run_stages(plan: Plan, data: Data, x0: Array | None) -> Outcome:
     # Outside jit, the derivative rule calls this with plain values.
     if single := Single.of(plan, data, x0):
         return single.outcome()
-    return plan.compiled(plan.finish)(data, plan.compiled(plan.first)(data, x0))
+    outcome = plan.model.compiled(Plan.first, plan)(data, x0)
+    return plan.model.compiled(Plan.finish, plan)(data, outcome)

@@ -21,6 +21,7 @@ class Model:
 
     Attributes:
         own_rows: How many local rows each player has.
+        dense_equality: For each of the dense constraints' values, whether it is an equality.
         source: For each dense row, the entry of the dense constraints' values that it repeats.
         binds: `(dense rows, players)`, true where the row constrains the player.
         equality: For each row, whether it is an equality.
@@ -35,6 +36,7 @@ class Model:
         self.own_rows = sum(constraint.size for constraint in form.local)
         self.coupled = any(constraint.coupled for constraint in form.dense)
         self.owners = per_row(form.dense, lambda c: -1 if c.owner is None else c.owner, int)
+        self.dense_equality = per_row(form.dense, lambda c: c.equality, bool)
         self._arrange(np.arange(len(self.owners)), self.owners)
 
     def _arrange(self, source: np.ndarray, owners: np.ndarray) -> None:
@@ -65,6 +67,13 @@ class Model:
         model.coupled = True
         return model
 
+    def compiled(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
+        """`function` under `jit`, with these first arguments fixed. It is made once."""
+        key = (function, *static)
+        if key not in self.programs:
+            self.programs[key] = jax.jit(functools.partial(function, *static))
+        return self.programs[key]
+
     def env(self, params: Any) -> Env:
         """Checked `params`, with the tracers that the functions close over."""
         return Env(params, tuple(self.form.captured))
@@ -75,7 +84,7 @@ class Model:
         if is_traced(env):
             return
         if self.form.bounds_vary:
-            bounds = self.programs.setdefault("bounds", jax.jit(self.form.bounds))(env)
+            bounds = self.compiled(self.form.bounds)(env)
         else:
             bounds = self.form.bounds(env)
         if is_traced(bounds):

@@ -184,6 +184,12 @@ def model_of(game: Game, params: Any) -> Model:
     return game._models[key]
 
 
+def require_game(game: Any) -> None:
+    """Check the `game` argument of a public function."""
+    if not isinstance(game, Game):
+        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+
+
 def whole_number(value: Any, argument: str, least: int) -> int:
     """Check an argument that counts something."""
     try:

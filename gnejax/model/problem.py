@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from gnejax.model.flat import Model
-from gnejax.model.game import Game, model_of
+from gnejax.model.game import Game, model_of, require_game
 from gnejax.model.params import as_weights, override
 from gnejax.model.rows import Rows
 from gnejax.model.tracing import Env
@@ -171,8 +171,7 @@ class Problem:
 
 def bind(game: Game, params: Any = None, weights: Any = None) -> tuple[Model, Data]:
     """Check the arguments of one solve."""
-    if not isinstance(game, Game):
-        raise TypeError(f"game must be a Game, not {type(game).__name__}.")
+    require_game(game)
     values, _ = override(game.params, params)
     model = model_of(game, values)
     if params is not None:

@@ -144,16 +144,14 @@ def _prices(problem: Problem, x: Array, multipliers: Array) -> Multipliers:
     local, dense = problem.jacobian(x).split(multipliers)
     gather = (model.source[:, None] == np.arange(len(model.owners))).astype(x.dtype)
     table = (dense * model.binds.T) @ gather / weights
-    is_equality = np.zeros(len(model.owners), bool)
-    is_equality[model.source] = model.equality[local.size :]
 
     def shared(equality: bool) -> Array:
-        return table[:, (model.owners < 0) & (is_equality == equality)]
+        return table[:, (model.owners < 0) & (model.dense_equality == equality)]
 
     def own(equality: bool) -> Any:
         if layout.stacked:
             return (local / weights)[:, model.equality[: model.own_rows] == equality]
-        kind = is_equality == equality
+        kind = model.dense_equality == equality
         return tuple(table[v, (model.owners == v) & kind] for v in range(layout.players))
 
     bounds = layout.unflatten(lower), layout.unflatten(upper)
