@@ -3,15 +3,31 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 ARGS ?=
+# Further requirements for pip, such as a version of JAX
+PINS ?=
 
-.PHONY: run test lint install clean
+# The oldest versions that gnejax supports, and the tests that depend most on JAX's version.
+OLDEST_PYTHON ?= python3.11
+OLDEST_VENV ?= .venv-oldest
+OLDEST_PINS := 'jax==0.10.*' 'jaxlib==0.10.*'
+CORE := tests/model/test_sparsity.py tests/linalg/test_direct.py tests/drivers/test_kernels.py \
+	tests/solving/test_sparse_games.py
+
+.PHONY: run test test-oldest pytest lint install clean
 
 # Set-up writes to standard error, so that `make run ARGS="--format csv" > file` stays clean.
 run: $(VENV)/.installed
 	@$(BIN)/gnejax seasonalize $(ARGS)
 
+test: lint pytest
+
+test-oldest:
+	@$(MAKE) --no-print-directory pytest PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
+		PINS="$(OLDEST_PINS)" ARGS="$(CORE) $(ARGS)"
+
 # The tests of one file share compiled games, so each file stays on one worker.
-test: lint
+pytest: $(VENV)/.installed-dev
+	@$(BIN)/gnejax doctor
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.installed-dev
@@ -21,7 +37,7 @@ lint: $(VENV)/.installed-dev
 install: $(VENV)/.installed
 
 clean:
-	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
+	rm -rf $(VENV) $(OLDEST_VENV) build dist .mypy_cache .pytest_cache .ruff_cache .hypothesis
 
 # pip is the last thing that venv writes, so an interrupted set-up is done again.
 $(BIN)/pip:
@@ -30,10 +46,10 @@ $(BIN)/pip:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	@echo "Installing gnejax in $(VENV) ..." >&2
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable . >&2
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable . $(PINS) >&2
 	@touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	@echo "Installing gnejax and its test tools in $(VENV) ..." >&2
-	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]' >&2
+	@$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[dev]' $(PINS) >&2
 	@touch $@ $(VENV)/.installed

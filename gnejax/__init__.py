@@ -3,6 +3,7 @@
 from gnejax import games, plot
 from gnejax.analysis.design import design
 from gnejax.analysis.equilibria import distinct, sweep
+from gnejax.analysis.finding import equilibria
 from gnejax.analysis.regularity import regularity
 from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
@@ -30,6 +31,7 @@ __all__ = [
     "Status",
     "design",
     "distinct",
+    "equilibria",
     "games",
     "plot",
     "regularity",

@@ -15,12 +15,13 @@ import typer
 
 import gnejax as gx
 from gnejax import market as tool
+from gnejax.drivers.doctor import diagnose
 from gnejax.games.seasonal import HIGH, LOW, REDUCTION, brazil_2020_published
 from gnejax.market.example import example_files
 from gnejax.market.writing.export import as_csv, as_json
-from gnejax.market.writing.files import check_free
 from gnejax.market.writing.results import RESULT_FILES
 from gnejax.market.writing.terminal import show
+from gnejax.tables.files import check_free
 
 _METHODS = {
     "auto": gx.Auto(),
@@ -50,11 +51,14 @@ def _version(asked: bool) -> None:
 
 @app.callback()
 def gnejax(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
     """Equilibria of the seasonalization game of Brazil's hydro pool."""
+    if context.invoked_subcommand != "doctor":  # It reports what a user's own script would get.
+        jax.config.update("jax_enable_x64", True)
 
 
 @app.command()
@@ -164,9 +168,17 @@ def template(
             typer.echo(path)
 
 
+@app.command()
+def doctor() -> None:
+    """Show the versions, devices and precision, and whether CPU kernels are active."""
+    findings = diagnose()
+    width = max(map(len, findings))
+    for topic, finding in findings.items():
+        typer.echo(f"{topic:{width}}  {finding}")
+
+
 def main() -> None:
-    """Run the command line, in float64."""
-    jax.config.update("jax_enable_x64", True)
+    """Run the command line. Markets are solved in float64."""
     if hasattr(sys.stdout, "reconfigure"):  # A name must not fail a terminal that cannot show it.
         sys.stdout.reconfigure(errors="replace")
     app(prog_name="gnejax")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnejax.analysis.equilibria import Equilibria, distinct
 from gnejax.model.game import Game
-from gnejax.model.problem import pose
+from gnejax.model.problem import Problem, bind
 from gnejax.optimality.solution import History, Solution
 
 if TYPE_CHECKING:
@@ -81,7 +81,7 @@ def field(
         weights: As in `solve`.
         ax: Where to draw.
     """
-    problem = pose(game, params, weights)
+    problem = Problem(*bind(game, params, weights))
     layout, equality = problem.model.layout, problem.model.equality
     if layout.size != 2:
         raise ValueError(f"field draws games of two variables, but this one has {layout.size}.")

@@ -12,6 +12,7 @@ from scipy.optimize import brentq, linprog
 import gnejax as gx
 from gnejax import games
 
+EXACT_FILE = Path(__file__).parent / "data" / "exact-equilibrium.csv"
 STARTS = 64
 ROCK_PAPER_SCISSORS = np.array([[0.0, -1, 1], [1, 0, -1], [-1, 1, 0]])
 LOPSIDED = np.array([[3.0, -1, 4], [-2, 2, 5], [-3, -2, 1]])  # Each player has a dominated move.
@@ -145,8 +146,7 @@ def _privileged():
 
 
 def _market():
-    path = Path(__file__).parent / "data" / "exact-equilibrium.csv"
-    return np.loadtxt(path, delimiter=",", skiprows=1)[:, 1:].T.ravel()
+    return np.loadtxt(EXACT_FILE, delimiter=",", skiprows=1)[:, 1:].T.ravel()
 
 
 rotation = functools.partial(games.rotation, 1.0)

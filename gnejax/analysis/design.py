@@ -10,16 +10,16 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from gnejax.drivers.plan import make_plan
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
 from gnejax.methods.base import Method, number_between
-from gnejax.methods.feasibility import default_start
+from gnejax.methods.parts.feasibility import default_start
 from gnejax.model.game import Game, whole_number
 from gnejax.model.layout import as_floats
 from gnejax.model.params import override
 from gnejax.model.problem import Data, Problem, bind
 from gnejax.optimality.solution import Solution
+from gnejax.solving.plan import make_plan
 
 _HALVINGS = 20
 _PATIENCE = 20  # Steps without movement. A schedule may begin with a few.

@@ -21,11 +21,17 @@ class Equilibria:
         solutions: A batch with one lane per equilibrium: the one with the smallest residual.
         counts: How many lanes ended at each.
         labels: For each lane of the original batch, its equilibrium, or -1 if it failed.
+        complete: Whether it is proven that these are equilibria and that there is no other.
+        continuum: For each, whether it lies in a continuum. None unless they were enumerated.
+        rejected: A batch of the points that `equilibria` examined and dropped.
     """
 
     solutions: Solution
     counts: np.ndarray
     labels: np.ndarray
+    complete: bool = False
+    continuum: np.ndarray | None = None
+    rejected: Solution | None = None
 
     @property
     def x(self) -> Any:
@@ -45,14 +51,33 @@ class Equilibria:
 
     def __repr__(self) -> str:
         noun = "equilibrium" if len(self) == 1 else "equilibria"
-        lines = [
-            f"{len(self)} {noun} from {self.counts.sum()} converged of {len(self.labels)} solves"
-        ]
-        for count, flat in zip(self.counts[:_SHOWN], self.flat, strict=False):
-            lines.append(f"  {count:>6} at {np.array2string(flat, precision=6, threshold=12)}")
+        if self.continuum is None:
+            kind = "converged" if self.rejected is None else "verified"
+            source = f"from {self.counts.sum()} {kind} of {len(self.labels)} solves"
+            marks = [f"{count:>6} at" for count in self.counts[:_SHOWN]]
+        else:
+            source = "by enumeration"
+            marks = ["in a continuum at" if flag else "at" for flag in self.continuum[:_SHOWN]]
+        lines = [f"{len(self)} {noun} {source}"]
+        for mark, flat in zip(marks, self.flat, strict=False):
+            lines.append(f"  {mark} {np.array2string(flat, precision=6, threshold=12)}")
         if len(self) > _SHOWN:
-            lines.append(f"  and {len(self) - _SHOWN} more, which may be a continuum")
-        return "\n".join(lines)
+            guess = ", which may be a continuum" if self.continuum is None else ""
+            lines.append(f"  and {len(self) - _SHOWN} more{guess}")
+        return "\n".join(lines + self._remarks())
+
+    def _remarks(self) -> list[str]:
+        if self.rejected is None:
+            return []
+        dropped = np.size(self.rejected.status)
+        points = "1 point" if dropped == 1 else f"{dropped} points"
+        lines = [f"Dropped {points} that failed the checks: see `rejected`."] if dropped else []
+        if self.complete:
+            verdict = "The list is complete." if len(self) else "It is proven that there is none."
+            return [*lines, verdict]
+        if self.continuum is not None and self.continuum.any():
+            return [*lines, "A continuum has more points than are listed."]
+        return [*lines, "The list is not proven complete."]
 
 
 class Sweep(NamedTuple):

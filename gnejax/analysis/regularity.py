@@ -12,15 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.linalg.precision import finite, precision
 from gnejax.model.flat import Model
-from gnejax.model.game import Game, model_of, require_game
+from gnejax.model.game import Game, require_game, resolve
 from gnejax.model.layout import is_traced
-from gnejax.model.params import as_weights, override
+from gnejax.model.lifting import Lifted
+from gnejax.model.params import as_weights
 from gnejax.model.problem import Data, Problem
+from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.judge import typical_size
-from gnejax.optimality.precision import precision
-from gnejax.optimality.sensitivity import conditions, expand, find_face, solve_linear
 from gnejax.optimality.solution import Multipliers, Solution
+from gnejax.solving.sensitivity import conditions, expand, find_face, solve_linear
 
 
 class Regularity(NamedTuple):
@@ -53,8 +55,7 @@ def regularity(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, not {type(solution).__name__}.")
     batched = np.ndim(solution.status) > 0
-    values, has_axis = override(game.params, params, batched)
-    model = model_of(game, jax.tree.map(lambda v, axis: v[0] if axis else v, values, has_axis))
+    model, values, has_axis = resolve(game, params, batched)
     if solution.flat.shape[batched:] != (model.layout.size,):
         raise ValueError(
             f"solution.flat has shape {solution.flat.shape}, but the game has "
@@ -64,10 +65,12 @@ def regularity(
     lane_axes = model.env(jax.tree.map(lambda axis: 0 if axis else None, has_axis))
     axes = Data(lane_axes._replace(captured=None), 0 if data.weights.ndim > 1 else None)  # type: ignore[arg-type]
 
+    sides = solution._diagnosis.sides if solution._diagnosis else None
+
     def examine(judged: Model) -> Array:
         program = judged.compiled(_examine, judged)
-        program = jax.vmap(program, (axes, 0, 0)) if batched else program
-        return program(data, solution.flat, solution.multipliers)
+        program = jax.vmap(program, (axes, 0, 0, 0)) if batched else program
+        return program(data, solution.flat, solution.multipliers, sides)
 
     # At an equilibrium that is not the normalized one, each player has prices of its own.
     shares = jnp.asarray(solution.normalized | ~solution.converged)
@@ -81,11 +84,18 @@ def regularity(
     return Regularity(*(np.asarray(flag) if batched else bool(flag) for flag in flags))
 
 
-def _examine(model: Model, data: Data, x: Array, prices: Multipliers) -> Array:
+def _examine(model: Model, data: Data, x: Array, prices: Multipliers, sides: Array | None) -> Array:
     """Whether there is a kink, and whether x is isolated."""
-    problem, limits = Problem(model, data), precision(x.dtype)
+    problem, limits, variables = Problem(model, data), precision(x.dtype), len(x)
     multipliers = _row_multipliers(problem, prices)
     size = typical_size(problem, jnp.where(jnp.abs(x) <= 10 * limits.zero, 0, x))
+    if sides is not None:
+        model, x, size = (
+            Lifted.of(model),
+            jnp.append(x, sides),
+            jnp.append(size, jnp.ones_like(sides)),
+        )
+    problem = SparseProblem(model, data)
     face = find_face(problem, x, multipliers, size, limits.tol)
     z = jnp.concatenate([x, multipliers])
     random = np.random.default_rng(0)
@@ -94,10 +104,10 @@ def _examine(model: Model, data: Data, x: Array, prices: Multipliers) -> Array:
         signs = random.choice([-1, 1], like.shape)
         return jnp.asarray(signs * random.uniform(0.5, 1, like.shape), like.dtype)
 
-    _, operator = jax.linearize(functools.partial(conditions, problem, face), z)
-    shove = jnp.where(jnp.concatenate([face.free, jnp.zeros_like(face.on)]), noise(z), 0)
+    _, operator = jax.linearize(functools.partial(conditions, Problem(model, data), face), z)
+    shove = jnp.where(face.unknown & (np.arange(len(z)) < variables), noise(z), 0)
     transposed = jax.linear_transpose(operator, z)
-    asked = solve_linear(face, lambda y: transposed(y)[0], shove / face.units)
+    asked = solve_linear(problem, face, lambda y: transposed(y)[0], shove / face.units, True)
     isolated = asked.stationary & asked.feasible
 
     def disturbed(t: Array) -> Problem:
@@ -121,12 +131,12 @@ def _examine(model: Model, data: Data, x: Array, prices: Multipliers) -> Array:
     _, drift = jax.jvp(lambda t: conditions(disturbed(t), face, z), (zero,), (one,))
     length = jnp.maximum(size, jnp.where(face.free, face.metric * face.force, 0))
     push = shove * jnp.concatenate([length / face.metric, multipliers])
-    response = solve_linear(face, operator, push - jnp.where(jnp.isfinite(drift), drift, 0))
+    response = solve_linear(problem, face, operator, push - finite(drift))
     gap, change = jax.jvp(slack, (zero, z), (one, response.z))
 
     # A constraint that holds with equality and has no price is harmless only if it stays so, as
     # the duplicate of an active one does.
-    reach = jnp.concatenate([length, length, problem.jacobian(x).map(jnp.abs).times(length)])
+    reach = jnp.concatenate([length, length, face.local.jacobian.map(jnp.abs).times(length)])
     idle = ~jnp.concatenate([face.at_lower, face.at_upper, face.on])
     parts = idle & (gap <= 100 * limits.tol * reach) & (jnp.abs(change) > limits.eps**0.3 * reach)
     return jnp.stack([parts.any() | ~response.feasible, isolated])

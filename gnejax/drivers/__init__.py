@@ -1,1 +1,1 @@
-"""The one loop that runs every method, and what surrounds it: derivatives, batches, devices."""
+"""Where a solve runs: `solve`, `solve_batch`, compiling, devices and clusters."""

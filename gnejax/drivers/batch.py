@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnejax.drivers import memory
+from gnejax import memory
 from gnejax.drivers.cluster import solve_on_cluster
 from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
-from gnejax.drivers.starts import random_start
-from gnejax.model.game import Game, model_of, require_game, whole_number
+from gnejax.model.game import Game, require_game, resolve, whole_number
 from gnejax.model.layout import is_traced
-from gnejax.model.params import as_weights, override
+from gnejax.model.params import as_weights, first_lane
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
+from gnejax.solving.starts import random_start
 
 
 def solve_batch(
@@ -40,8 +40,9 @@ def solve_batch(
     """Solve a game from many starts, or for many parameters or weights.
 
     Lane i takes entry i of everything that has a batch axis. The work is spread over all local
-    cores or devices, and the result holds NumPy arrays. Under `jit`, `grad` or `vmap` this is
-    `vmap(solve)`, and the last three arguments have no effect.
+    cores or devices, unless `jax.default_device` names one, and the result holds NumPy arrays.
+    Under `jit`, `grad` or `vmap` this is `vmap(solve)`, and the last three arguments have no
+    effect.
 
     Args:
         game: The game.
@@ -69,7 +70,7 @@ def solve_batch(
     if chunk_size is not None:
         chunk_size = whole_number(chunk_size, "chunk_size", least=1)
 
-    values, axes = override(game.params, params, batched=True)
+    model, values, axes = resolve(game, params, batched=True)
     sizes = {
         f"params{jax.tree_util.keystr(path)}": len(leaf)
         for (path, leaf), axis in zip(
@@ -77,9 +78,7 @@ def solve_batch(
         )
         if axis
     }
-    _reject_empty(sizes)
-    first = jax.tree.map(lambda leaf, axis: leaf[0, ...] if axis else leaf, values, axes)
-    model = model_of(game, first)
+    first = first_lane(values, axes)
     if params is not None and not sizes:  # In a batch, one lane's bad bounds are its own status.
         model.check_bounds(first)
     weights = as_weights(weights, model.layout, batched=True)
@@ -145,14 +144,10 @@ def _key(seed: Any) -> Any:
     return jax.random.key_data(jax.random.key(seed))
 
 
-def _reject_empty(sizes: dict[str, int]) -> None:
+def _batch_size(sizes: dict[str, int]) -> int:
     for name, size in sizes.items():
         if not size:
             raise ValueError(f"The batch axis of {name} is empty.")
-
-
-def _batch_size(sizes: dict[str, int]) -> int:
-    _reject_empty(sizes)
     if not sizes:
         raise ValueError(
             "Nothing is batched. Pass starts=N, or give x0, params or weights a leading batch "

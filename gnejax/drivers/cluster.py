@@ -11,12 +11,9 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
-import numpy as np
-
 from gnejax.drivers.devices import Runner
 from gnejax.drivers.lanes import Job, Lanes
-from gnejax.model.layout import float_type
+from gnejax.drivers.settings import Settings
 from gnejax.optimality.solution import Solution
 
 _TASKS_PER_THREAD = 4  # Enough to even out the load
@@ -44,27 +41,30 @@ def solve_on_cluster(
     chunks = -(-job.count // (runner.chunk * _TASKS_PER_THREAD * threads()))
     size = min(runner.block, runner.chunk * chunks)
     blocks = (slice(first, first + size) for first in range(0, job.count, size))
-    x64 = float_type() == np.float64
+    settings = Settings.current()
+    finished = distributed.as_completed(loop=client.loop)  # `wait` needs a default client.
     running: dict[Any, slice] = {}
     try:
         while True:
             room = max(_IN_FLIGHT_PER_THREAD * threads() - len(running), 0)
             for block in itertools.islice(blocks, room):
                 lanes = pickle.dumps(lanes_of(block))
-                running[client.submit(_solve_block, game, rest, lanes, x64, pure=False)] = block
+                future = client.submit(_solve_block, game, rest, lanes, settings, pure=False)
+                running[future] = block
+                finished.add(future)
             if not running:
                 return
-            for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:
+            for future in finished.next_batch():
                 solution = future.result()
                 yield running.pop(future), solution
     finally:
         client.cancel(list(running))
 
 
-def _solve_block(game: bytes, rest: bytes, lanes: bytes, x64: bool) -> Solution:
-    with jax.enable_x64(x64):  # Before unpickling, which would round arrays to float32
+def _solve_block(game: bytes, rest: bytes, lanes: bytes, settings: Settings) -> Solution:
+    with settings.applied():  # Before unpickling, which would round arrays to float32
         with _loading:
-            job = Job(**{**pickle.loads(rest), "game": _load_game(game, x64)})
+            job = Job(**{**pickle.loads(rest), "game": _load_game(game, settings.x64)})
             runner = Runner(job, threads=1)  # Dask brings the threads.
         return runner.solve(pickle.loads(lanes))
 

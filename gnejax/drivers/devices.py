@@ -14,12 +14,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnejax.drivers import memory
+from gnejax import memory
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data
 from gnejax.drivers.programs import Compiler, Program
-from gnejax.drivers.starts import random_start
-from gnejax.model.layout import float_type
+from gnejax.drivers.settings import Settings
 from gnejax.optimality.solution import Solution
+from gnejax.solving.starts import random_start
 
 # The most lanes and variables in one chunk, per device. _HOST is for one stacked LP.
 _CPU, _ACCELERATOR, _HOST = (256, 2**14), (2**14, 2**20), (1024, 2**20)
@@ -43,9 +43,9 @@ class Runner:
     """
 
     def __init__(self, job: Job, threads: int) -> None:
-        self._job = job
+        self._job, self._settings = job, Settings.current()
         on_host = any(getattr(method, "direction", None) == "lp" for method in job.plan.methods)
-        self._devices = tuple(jax.local_devices()[: 1 if on_host else None])
+        self._devices = self._settings.devices()[: 1 if on_host else None]
         on_cpu, devices = self._devices[0].platform == "cpu", len(self._devices)
         self._threads = threads if on_cpu and devices == 1 else 1
 
@@ -81,19 +81,17 @@ class Runner:
         outcomes, waiting = Store(count), count
         for part, outcome in self._map((plan, "first"), plan.first, lanes, x0, everyone):
             outcomes.put(part, outcome)
-            unfinished = np.zeros(len(part), bool)
-            for stage in plan.later:
-                unfinished |= np.asarray(stage.needed(outcome))
-            finished = len(part) - int(unfinished.sum())
+            finished = len(part) - int(np.sum(plan.is_unfinished(outcome)))
             waiting -= finished
             advance(finished)
 
-        for index, stage in enumerate(plan.later):
-            needy = np.flatnonzero(stage.needed(outcomes.tree))
-            for part, outcome in self._map(
-                (plan, index), stage.run, lanes, outcomes.tree, needy, few=True
-            ):
-                outcomes.put(part, outcome)
+        while np.any(plan.is_unfinished(outcomes.tree)):
+            for name, needed, run in plan.later:
+                needy = np.flatnonzero(needed(outcomes.tree))
+                for part, outcome in self._map(
+                    (plan, name), run, lanes, outcomes.tree, needy, few=True
+                ):
+                    outcomes.put(part, outcome)
 
         solutions = Store(count)
         for part, found in self._map((plan, "report"), plan.report, lanes, outcomes.tree, everyone):
@@ -118,11 +116,11 @@ class Runner:
         program = self._program(name, function, shared, own, few)
         threads = min(self._threads, len(chosen)) if program.in_turn else 1
         self._require_memory(program, threads)
-        size, x64 = min(program.size, _ceil(len(chosen), threads)), float_type() == np.float64
+        size = min(program.size, _ceil(len(chosen), threads))
         parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
 
         def run(part: np.ndarray) -> tuple[np.ndarray, Any]:
-            with jax.enable_x64(x64):  # The setting may be local to the caller's thread.
+            with self._settings.applied():
                 return part, program(shared, own, part)
 
         if threads == 1:
@@ -138,7 +136,7 @@ class Runner:
             (data, constants), (leaves, value) = shared, own
             return function(lane_data(data, leaves), *constants, value)
 
-        key = ("batch", name, jax.tree.structure(own), self._devices)
+        key = ("batch", name, jax.tree.structure(own), self._devices, self._settings.arithmetic)
         programs = self._job.model.programs
         with _compiling:
             if key not in programs:

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.drivers.plan import Plan, make_plan
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, model_of
 from gnejax.model.layout import float_type
 from gnejax.model.problem import Data
+from gnejax.solving.plan import Plan, make_plan
 
 
 class Lanes(NamedTuple):
@@ -24,7 +24,7 @@ class Lanes(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """What all lanes share. It pickles, and is traced again where it arrives.
+    """What all lanes share. It pickles, and is compiled again where it arrives.
 
     Attributes:
         data: The first lane's. Its batched leaves stand in for those of `Lanes.data`.

@@ -18,10 +18,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from gnejax.drivers.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.drivers.products import with_plain_products
+from gnejax.kernels import as_kernel, fits_kernel, try_compile
 
 # A game's own functions may make batched LAPACK calls, which can hang when several run at once
-# (see `optimality/factorisations.py`). So programs that are not kernels run one at a time.
+# (see `linalg/factorisations.py`). So programs that are not kernels run one at a time.
 _library_call = threading.Lock()
 
 
@@ -62,7 +63,8 @@ class Compiler:
     def program(self, in_turn: int, in_step: int) -> Program:
         """A kernel for `in_turn` lanes per device if there can be one, or else `in_step` lanes."""
         if self._fits_kernel and (True, in_turn) not in self._programs:
-            lowered = self._lower(as_kernel(self._in_turn), in_turn, self._devices)
+            kernel = as_kernel(with_plain_products(self._in_turn))
+            lowered = self._lower(kernel, in_turn, self._devices)
             compiled = try_compile(lowered) if fits_kernel(lowered) else None
             self._fits_kernel = compiled is not None
             if self._fits_kernel:

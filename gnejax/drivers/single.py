@@ -14,11 +14,14 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from gnejax.drivers.kernels import as_kernel, fits_kernel, try_compile
-from gnejax.drivers.plan import Plan
+from gnejax.drivers.products import with_plain_products
+from gnejax.drivers.settings import Settings
+from gnejax.kernels import as_kernel, fits_kernel, try_compile
 from gnejax.model.layout import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
+from gnejax.optimality.status import Status
+from gnejax.solving.plan import Plan
 
 # If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
 _SMALL_ARRAY = 2**16
@@ -39,7 +42,7 @@ class _Program:
         if not self.small:
             return
         self.outputs = traced.out_info
-        lowered = jax.jit(as_kernel(self._jitted)).lower(*arguments)
+        lowered = jax.jit(as_kernel(with_plain_products(self._jitted))).lower(*arguments)
         lowered = lowered if fits_kernel(lowered) else traced.lower()
         thread = concurrent.futures.ThreadPoolExecutor(1)
         self._compiling = thread.submit(try_compile, lowered, quickly=True)
@@ -56,12 +59,13 @@ class Single:
     def __init__(self, plan: Plan, data: Data, x0: Array | None, device: Any) -> None:
         """`device` is the CPU to compile for ahead of time, or None to leave it all to `jit`."""
         self._plan, self._data, self._x0 = plan, data, x0
-        self._programs = plan.judged.programs.setdefault(("single", device), {})
-        key = ("begin", x0 is None)  # The repair is the same for every method.
+        target = ("single", device, Settings.current().arithmetic)
+        self._programs = plan.judged.programs.setdefault(target, {})
+        key = ("begin", x0 is None, plan.repairs)  # Methods share their ways to begin.
         if key not in self._programs:
             self._programs[key] = _Program(plan.begin, (data, x0), None if device else False)
         self._begin = self._programs[key]
-        self._main = self._program(plan.main, self._begin.outputs)
+        self._main = self._program("main", plan.main, self._begin.outputs)
 
     @classmethod
     def of(cls, plan: Plan, data: Data, x0: Array | None) -> "Single | None":
@@ -77,24 +81,29 @@ class Single:
     def outcome(self) -> Outcome:
         """Run the stages that this solve needs."""
         outcome = self._main(self._data, self._begin(self._data, self._x0))
-        for stage in self._plan.later:
-            # In NumPy, the question compiles nothing.
-            if stage.needed(jax.tree.map(_scalar_to_host, outcome)):
-                outcome = self._program(stage.run, outcome)(self._data, outcome)
-        return outcome
+        if np.asarray(outcome.status) == int(Status.CONVERGED) and not np.asarray(outcome.suspect):
+            return outcome  # Asking each stage would add a tenth to a small solve.
+        while True:
+            seen = jax.tree.map(_to_host, outcome._replace(history=None))  # NumPy compiles nothing.
+            stage = next((stage for stage in self._plan.later if stage.needed(seen)), None)
+            if stage is None:
+                return outcome
+            outcome = self._program(stage.name, stage.run, outcome)(self._data, outcome)
 
     def solution(self) -> Solution:
-        return self._program(self._plan.report, self._main.outputs)(self._data, self.outcome())
+        report = self._program("report", self._plan.report, self._main.outputs)
+        return report(self._data, self.outcome())
 
-    def _program(self, function: Callable[..., Any], argument: Any) -> _Program:
-        key = (self._plan, function.__name__)
+    def _program(self, name: str, function: Callable[..., Any], argument: Any) -> _Program:
+        key = (self._plan, name)
         if key not in self._programs:
             self._programs[key] = _Program(function, (self._data, argument), self._begin.small)
         return self._programs[key]
 
 
-def _scalar_to_host(leaf: Array) -> Any:
-    return leaf if leaf.ndim else np.asarray(leaf)
+def _to_host(leaf: Array) -> Any:
+    """What the stages ask about: the counts and flags."""
+    return leaf if leaf.dtype.kind == "f" else np.asarray(leaf)
 
 
 def _largest_array(jaxpr: core.Jaxpr) -> int:

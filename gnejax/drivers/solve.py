@@ -5,15 +5,15 @@ from typing import Any
 
 from jax import Array
 
-from gnejax.drivers import memory
-from gnejax.drivers.derivatives import differentiable, guarded_report
-from gnejax.drivers.plan import Plan, make_plan
+from gnejax import memory
 from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
 from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, bind
 from gnejax.optimality.solution import Outcome, Solution
+from gnejax.solving.derivatives import differentiable, guarded_report
+from gnejax.solving.plan import Plan, make_plan
 
 
 def solve(
@@ -31,7 +31,7 @@ def solve(
 
     Args:
         game: The game.
-        x0: A start shaped like `x`. It is repaired if infeasible, and chosen if missing.
+        x0: A start shaped like `x`. It may be infeasible, and is chosen if missing.
         params: Replaces the game's defaults. A dict may name only the entries that change.
         weights: One positive number per player. Where a shared constraint binds, they select
             among the equilibria. Equal by default.

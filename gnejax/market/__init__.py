@@ -1,6 +1,5 @@
 """The market tool: an analyst's files in, an allocation and a report out."""
 
-from gnejax.market.errors import InputError, SolveError
 from gnejax.market.example import write_template
 from gnejax.market.model import Market
 from gnejax.market.reading.market import read_market
@@ -9,6 +8,7 @@ from gnejax.market.sensitivity import price_sensitivity
 from gnejax.market.solving import seasonalize
 from gnejax.market.study import Study
 from gnejax.market.writing.results import write_results
+from gnejax.tables.errors import InputError, SolveError
 
 __all__ = [
     "InputError",

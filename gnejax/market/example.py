@@ -4,7 +4,7 @@ from importlib import resources
 from pathlib import Path
 
 from gnejax.market.reading.market import File
-from gnejax.market.writing.files import write_files
+from gnejax.tables.files import write_files
 
 
 def example_files() -> tuple[Path, Path]:

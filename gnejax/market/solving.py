@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import gnejax as gx
-from gnejax.market.errors import SolveError
 from gnejax.market.model import Market
 from gnejax.market.study import Study
+from gnejax.tables.errors import SolveError
 
 _log = logging.getLogger(__name__)
 

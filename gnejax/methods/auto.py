@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Method
-from gnejax.methods.feasibility import arrive
 from gnejax.methods.newton import Newton
-from gnejax.methods.path import Path
-from gnejax.methods.spectral import Spectral
+from gnejax.methods.parts.feasibility import arrive
+from gnejax.methods.parts.path import Path
+from gnejax.methods.parts.spectral import Spectral
 from gnejax.model.flat import Model
+from gnejax.model.sparse import has_many_rows, is_sparse
 
 _LEAP = 0.5  # A step that changes some variable by this share of its size
 
@@ -20,11 +21,14 @@ _LEAP = 0.5  # A step that changes some variable by this share of its size
 class Auto(Spectral):
     """Scaled cone EGNE with an adapted η, then `Newton` for the starts that it does not finish.
 
-    A game in which a player's own constraint involves the others goes straight to `Newton`.
+    A game goes straight to `Newton` if it has many constraints, or long strategies and sparse
+    matrices, or if a player's own constraint involves the others.
     """
 
     def stages(self, model: Model) -> tuple[Method, ...]:
-        return (Newton(),) if model.coupled else (self, Newton())
+        if model.coupled or has_many_rows(model) or is_sparse(model):
+            return Newton().stages(model)
+        return (self, Newton())
 
     def first_length(self, path: Path) -> tuple[Array, Array]:
         """Shorten a leap until each player who leaps would gain by doing so alone.
@@ -32,7 +36,7 @@ class Auto(Spectral):
         The field at the end of a leap says nothing about what it passed over, and on a plateau it
         does not turn back. Costs do tell, once the player has paid for the rows that it uses.
         """
-        problem, (start, scales, found, live) = path.problem, path.view
+        problem, (start, scales, found, live, _) = path.problem, path.view
         blocks, d = problem.model.layout.to_blocks, path.direction
         stride = blocks(jnp.abs(d) / jnp.maximum(jnp.abs(start.x), 0.1 * scales.size)).max(1)
 

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from gnejax.model.flat import Model
-from gnejax.model.problem import Point, Problem
+from gnejax.model.problem import Linearisation, Point, Problem
 from gnejax.optimality.judge import Assessment, Scales
 
 
@@ -17,6 +17,7 @@ class View(NamedTuple):
     scales: Scales
     found: Assessment
     live: Array
+    local: Linearisation | None = None  # The matrices at the point, for a `PrimalDual` method
 
 
 class Move(NamedTuple):
@@ -60,6 +61,17 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Problem, memory: Any, view: View) -> Move:
         """One iteration."""
+
+
+class PrimalDual(Method):
+    """A method with multipliers of its own, which the judge takes in place of a projection.
+
+    It gets sparse matrices and fresh scales at every step, and may start outside the rows.
+    """
+
+    @abc.abstractmethod
+    def multipliers(self, memory: Any) -> Array:
+        """One for each row, to go with the last point proposed."""
 
 
 def number_between(value: Any, argument: str, low: float, high: float) -> float:

@@ -6,10 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Move, View, number_between
-from gnejax.methods.euclidean import Euclidean
-from gnejax.methods.line_search import first_crossing, turn_margin
-from gnejax.methods.lp import lp_direction
-from gnejax.methods.path import Path
+from gnejax.methods.parts.euclidean import Euclidean
+from gnejax.methods.parts.line_search import first_crossing, turn_margin
+from gnejax.methods.parts.lp import lp_direction
+from gnejax.methods.parts.path import Path
 from gnejax.model.problem import Point, Problem
 from gnejax.optimality.judge import Scales
 

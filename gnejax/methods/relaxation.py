@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 
 from gnejax.methods.base import Method, Move, View, number_between
-from gnejax.methods.feasibility import restore
-from gnejax.methods.path import choose
-from gnejax.methods.spectral import descend, inner_accuracy
+from gnejax.methods.parts.feasibility import restore
+from gnejax.methods.parts.path import choose
+from gnejax.methods.parts.spectral import descend, inner_accuracy
 from gnejax.model.problem import Point, Problem
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Move, View
-from gnejax.methods.euclidean import Euclidean
-from gnejax.methods.path import choose
+from gnejax.methods.parts.euclidean import Euclidean
+from gnejax.methods.parts.path import choose
 from gnejax.model.problem import Problem
 
 

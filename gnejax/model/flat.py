@@ -9,7 +9,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from gnejax.model.forms import Constraint, Form
 from gnejax.model.layout import is_traced
@@ -24,6 +26,7 @@ class Model:
         dense_equality: For each of the dense constraints' values, whether it is an equality.
         source: For each dense row, the entry of the dense constraints' values that it repeats.
         binds: `(dense rows, players)`, true where the row constrains the player.
+        row_owner: For each row, the player that it binds, or -1 if it binds all.
         equality: For each row, whether it is an equality.
         affine: For each row, whether it is provably affine.
         coupled: Whether some row involves a player that it does not bind.
@@ -46,6 +49,9 @@ class Model:
 
         self.source = source.astype(np.int32)
         self.binds = (owners[:, None] < 0) | (owners[:, None] == np.arange(self.layout.players))
+        self.row_owner = np.concatenate(
+            [np.repeat(np.arange(self.layout.players), self.own_rows), owners]
+        ).astype(np.int32)
         self.equality = flags(lambda constraint: constraint.equality)
         self.affine = flags(lambda constraint: constraint.affine)
         self.rows = len(self.equality)
@@ -66,6 +72,42 @@ class Model:
         model._arrange(source, owners)
         model.coupled = True
         return model
+
+    @functools.cached_property
+    def quadratic(self) -> bool:
+        """Whether every player provably has a quadratic cost and affine constraints."""
+        return not (self.curved or self.form.rough) and self.form.is_quadratic()
+
+    def binds_player(self, player: Any, rows: Any = slice(None)) -> Any:
+        """For each of these rows, whether it binds this player."""
+        return (self.row_owner[rows] < 0) | (player == self.row_owner[rows])
+
+    def weights(self, given: Array) -> Array:
+        """One for each player of the layout."""
+        return given
+
+    def constraints(self, env: Env, x: Array) -> Array:
+        """The value of every row."""
+        return jnp.concatenate([self.local_values(env, x).ravel(), self.dense_values(env, x)])
+
+    def local_values(self, env: Env, x: Array) -> Array:
+        """`(players, own rows)`."""
+        if not self.own_rows:
+            return jnp.zeros((self.layout.players, 0), x.dtype)
+        players = jnp.arange(self.layout.players, dtype=np.int32)
+        return jax.vmap(functools.partial(self.own_values, env))(players, self.layout.unflatten(x))
+
+    def own_values(self, env: Env, player: Array, own: Array) -> Array:
+        return jnp.concatenate([c.function(env, player, own).ravel() for c in self.form.local])
+
+    def dense_values(self, env: Env, x: Array) -> Array:
+        """`(dense rows,)`."""
+        profile = self.layout.unflatten(x)
+        values = [c.function(env, profile).ravel() for c in self.form.dense]
+        if not values:
+            return jnp.zeros(0, x.dtype)
+        joined = jnp.concatenate(values)
+        return joined if len(joined) == len(self.source) else joined[self.source]
 
     def compiled(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
         """`function` under `jit`, with these first arguments fixed. It is made once."""

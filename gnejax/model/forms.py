@@ -2,6 +2,7 @@
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -17,7 +18,7 @@ from gnejax.model.tracing import Env, Traced
 
 @dataclasses.dataclass(frozen=True)
 class Constraint:
-    """One constraint function, with what its jaxpr shows."""
+    """One constraint function, with what its graph shows."""
 
     function: Traced
     equality: bool
@@ -36,7 +37,10 @@ class Form(abc.ABC):
     Attributes:
         dense: Constraints on the whole profile.
         local: Constraints that every player has on its own strategy.
+        params: The shapes and types of the parameters.
         captured: The tracers that the functions close over.
+        rough: The functions that are not smooth.
+        sides: How many kinks they have.
     """
 
     def __init__(self, layout: Layout, params: Any) -> None:
@@ -44,8 +48,10 @@ class Form(abc.ABC):
         self.captured: list[Array] = []
         self.dense: list[Constraint] = []
         self.local: list[Constraint] = []
+        self.rough: list[Traced] = []
+        self.sides = 0
         self.bounds_vary = False
-        self._params = params
+        self.params = params
         self._bounds: dict[str, list[tuple[Any, tuple[int, ...]]]] = {"lower": [], "upper": []}
 
     @abc.abstractmethod
@@ -56,47 +62,67 @@ class Form(abc.ABC):
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
         """One player's cost, and its own gradient padded to the layout's width."""
 
+    @abc.abstractmethod
+    def is_quadratic(self) -> bool:
+        """Whether each player's cost is provably quadratic in its own strategy."""
+
+    def switches(self, env: Env, x: Array) -> tuple[Array, Array]:
+        """Every kink's switch and side."""
+        profile = self.layout.unflatten(x)
+        found = [self._switches(f, env, profile) for f in self.rough if f.roughness.kinks]
+        switches, sides = (
+            jnp.concatenate([a.ravel() for a in part]) for part in zip(*found, strict=True)
+        )
+        return switches, sides
+
+    def _switches(self, function: Traced, env: Env, profile: Any) -> tuple[Array, Array]:
+        return function.switches(env, profile)
+
     def bounds(self, env: Env) -> tuple[Any, Any]:
         """The lower and upper bounds of all variables; NumPy arrays unless `bounds_vary`."""
         xp = jnp if self.bounds_vary else np
 
         def gather(side: str) -> Any:
             parts = [(b(env) if isinstance(b, Traced) else b, to) for b, to in self._bounds[side]]
+            with np.errstate(over="ignore"):
+                parts = [(value.astype(float_type()), to) for value, to in parts]
             return xp.concatenate([xp.broadcast_to(value, to).ravel() for value, to in parts])
 
         return gather("lower"), gather("upper")
 
-    def _trace(self, function: Any, label: str, *arguments: Any) -> Traced:
-        return Traced(function, label, self._params, self.captured, *arguments)
-
-    def _cost(self, function: Any, label: str, *arguments: Any) -> Traced:
-        cost = self._trace(function, label, *arguments)
-        if cost.shape != ():
-            raise ValueError(f"{label} must be a scalar, but has shape {cost.shape}. Sum it?")
-        return cost
+    def _trace(self, function: Any, label: str, *arguments: Any, **options: Any) -> Traced:
+        traced = Traced(function, label, self.params, self.captured, *arguments, **options)
+        if traced.roughness:
+            self.rough.append(traced)
+            traced.first_side = self.sides
+            self.sides += traced.roughness.switches * (
+                self.layout.players if traced.per_player else 1
+            )
+        return traced
 
     def _constraints(
-        self, inequality: Any, equality: Any, label: str, *arguments: Any
+        self, inequality: Any, equality: Any, label: str, *arguments: Any, owner: int | None = None
     ) -> list[Constraint]:
         found = []
         for function, kind in ((inequality, "inequality"), (equality, "equality")):
             if function is not None:
                 traced = self._trace(function, label.replace("%", kind, 1), *arguments)
-                affine = traced.is_affine(Env(self._params, tuple(self.captured)))
-                found.append(Constraint(traced, kind == "equality", affine))
+                affine, read = traced.survey()
+                coupled = owner is not None and bool(read - {owner})
+                found.append(Constraint(traced, kind == "equality", affine, owner, coupled))
         return found
 
     def _add_bounds(self, lower: Any, upper: Any, owner: str, shape: tuple[int, ...]) -> None:
         for side, given, default in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
             label = f"The {side} bound of {owner}"
             if callable(given):
-                if self._params is None:
+                if self.params is None:
                     raise ValueError(f"{label} is a function, but the game has no params.")
                 bound: Any = self._trace(given, label)
             else:
                 bound = as_floats(default if given is None else given, label)
                 if isinstance(bound, np.ndarray):
-                    bound = bound.copy()
+                    bound = np.array(default if given is None else given, np.float64)
                 else:
                     bound = self._trace(lambda *_, value=bound: value, label)
             if not _broadcasts(bound.shape, shape):
@@ -119,21 +145,20 @@ class ListedForm(Form):
         self.dense += self._constraints(inequality, equality, "The shared %", x)
         for v, player in enumerate(players):
             owner = layout.label(v)
-            self._costs.append(self._cost(player.cost, f"The cost of {owner}", x))
+            gradient = functools.partial(_listed_gradient, v)
+            self._costs.append(
+                self._trace(player.cost, f"The cost of {owner}", x, own_gradient=gradient)
+            )
             self._add_bounds(player.lower, player.upper, owner, layout.shapes[v])
-            others = [u for u in range(layout.players) if u != v]
-            self.dense += [
-                dataclasses.replace(found, owner=v, coupled=found.function.reads(others))
-                for found in self._constraints(
-                    player.inequality, player.equality, f"The % of {owner}", x
-                )
-            ]
+            self.dense += self._constraints(
+                player.inequality, player.equality, f"The % of {owner}", x, owner=v
+            )
+
+    def is_quadratic(self) -> bool:
+        return all(cost.is_quadratic(v) for v, cost in enumerate(self._costs))
 
     def _own(self, env: Env, v: int, own: Array, x: tuple[Array, ...]) -> tuple[Array, Array]:
-        def cost(own: Array) -> Array:
-            return self._costs[v](env, (*x[:v], own, *x[v + 1 :]))
-
-        value, gradient = jax.value_and_grad(cost)(own)
+        value, gradient = self._costs[v](env, (*x[:v], own, *x[v + 1 :]))
         return value, gradient.ravel()
 
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
@@ -172,19 +197,31 @@ class StackedForm(Form):
         own, x = _floats(layout.shapes[0]), _floats((layout.players, *layout.shapes[0]))
         self._aggregative = aggregative
         seen = (own, own) if aggregative else (x,)
-        self._each = self._cost(cost, "The cost of each player", v, *seen)
+        gradient = _aggregative_gradient if aggregative else _stacked_gradient
+        self._each = self._trace(cost, "The cost of each player", v, *seen, own_gradient=gradient)
         self._add_bounds(lower, upper, "the players", x.shape)
         self.local += self._constraints(own_inequality, own_equality, "own_%", v, own)
         self.dense += self._constraints(inequality, equality, "The shared %", x)
 
-    def _own(self, env: Env, v: Array, own: Array, was: Array, x: Array) -> tuple[Array, Array]:
-        def cost(own: Array) -> Array:
-            if self._aggregative:
-                return self._each(env, v, own, x.sum(axis=0) + (own - was))
-            mine = (jnp.arange(len(x)) == v).reshape(-1, *[1] * own.ndim)
-            return self._each(env, v, jnp.where(mine, own, x))
+    def is_quadratic(self) -> bool:
+        return self._each.is_quadratic()
 
-        value, gradient = jax.value_and_grad(cost)(own)
+    def _switches(self, function: Traced, env: Env, profile: Any) -> tuple[Array, Array]:
+        def each(v: Array, own: Array) -> tuple[Array, Array]:
+            if function is not self._each:
+                return function.switches(env, v, own)
+            seen = (own, profile.sum(axis=0)) if self._aggregative else (profile,)
+            return function.switches(env, v, *seen)
+
+        if not function.per_player:
+            return super()._switches(function, env, profile)
+        return jax.vmap(each)(jnp.arange(self.layout.players, dtype=np.int32), profile)
+
+    def _own(self, env: Env, v: Array, own: Array, was: Array, x: Array) -> tuple[Array, Array]:
+        if self._aggregative:
+            value, gradient = self._each(env, v, own, x.sum(axis=0) + (own - was))
+        else:
+            value, gradient = self._each(env, v, _with_own(x, v, own))
         return value, gradient.ravel()
 
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
@@ -198,6 +235,24 @@ class StackedForm(Form):
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
         x = self.layout.unflatten(x)
         return self._own(env, player.astype(np.int32), x[player], x[player], x)
+
+
+def _listed_gradient(v: int, cost: Any, x: tuple[Array, ...]) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda own: cost((*x[:v], own, *x[v + 1 :])))(x[v])
+
+
+def _stacked_gradient(cost: Any, v: Array, x: Array) -> tuple[Array, Array]:
+    value, gradient = jax.value_and_grad(cost, argnums=1)(v, x)
+    return value, _with_own(jnp.zeros_like(x), v, gradient).sum(axis=0)
+
+
+def _aggregative_gradient(cost: Any, v: Array, own: Array, total: Array) -> tuple[Array, Array]:
+    value, (direct, through_total) = jax.value_and_grad(cost, argnums=(1, 2))(v, own, total)
+    return value, direct + through_total
+
+
+def _with_own(x: Array, v: Array, own: Array) -> Array:
+    return jnp.where((jnp.arange(len(x)) == v).reshape(-1, *[1] * (x.ndim - 1)), own, x)
 
 
 def _floats(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:

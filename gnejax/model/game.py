@@ -6,11 +6,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 
 from gnejax.model.flat import Model
 from gnejax.model.forms import Form, ListedForm, StackedForm
 from gnejax.model.layout import Layout, float_type
-from gnejax.model.params import as_params, specs
+from gnejax.model.params import as_params, first_lane, override
+from gnejax.model.variants import Forms
 
 Function = Callable[..., Any]
 Shape = int | Sequence[int]
@@ -42,8 +44,8 @@ class Player:
 class Game:
     """Players, and the constraints that they share.
 
-    The functions are traced here, so that mistakes show at once. As under `jax.jit`, later changes
-    to Python variables that they read go unseen: put whatever varies in `params`.
+    The functions are traced here, so that mistakes show at once, and the game is then fixed. Later
+    changes to Python variables that they read go unseen: put whatever varies in `params`.
 
     Args:
         players: The players, in the order of `x`.
@@ -143,12 +145,12 @@ class Game:
         return game
 
     def _define(self, form: Callable[..., Form], layout: Layout, parts: Any, params: Any) -> None:
-        self._form = form
         self._layout = layout
         self._parts = parts
-        self._params = params
+        self._params = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, params)
         self._models: dict[Any, Model] = {}
         defaults = as_params(params)
+        self._forms = Forms(lambda shapes: form(layout, shapes, *parts), defaults)
         model_of(self, defaults).check_bounds(defaults)
 
     @property
@@ -168,19 +170,27 @@ class Game:
         return self._layout.unflatten(flat)
 
     def __getstate__(self) -> dict[str, Any]:
-        # Jaxprs and compiled programs do not pickle; the receiver traces again.
-        return {**self.__dict__, "_models": {}}
+        # The traced functions travel, and the receiver compiles them again.
+        return {**self.__dict__, "_models": {}, "_parts": None}
 
     def __repr__(self) -> str:
         return f"Game(players={self._layout.players}, variables={self._layout.size})"
 
 
+def resolve(game: Game, params: Any, batched: bool = False) -> tuple[Model, Any, Any]:
+    """The model for these `params`, their checked values, and which have a batch axis."""
+    require_game(game)
+    values, has_axis = override(game.params, params, batched)
+    values = game._forms.fit(values)
+    return model_of(game, first_lane(values, has_axis)), values, has_axis
+
+
 def model_of(game: Game, params: Any) -> Model:
     """The game flattened for one set of checked `params`, at the precision in force."""
-    leaves, structure = jax.tree.flatten(params)
-    key = (float_type(), structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves))
+    leaves, form = jax.tree.leaves(params), game._forms.choose(params)
+    key = (float_type(), form, tuple(leaf.dtype for leaf in leaves))
     if key not in game._models:
-        game._models[key] = Model(game._form(game._layout, specs(params), *game._parts))
+        game._models[key] = Model(form)
     return game._models[key]
 
 

@@ -14,11 +14,6 @@ def as_params(params: Any) -> Any:
     return jax.tree.map_with_path(_as_leaf, params)
 
 
-def specs(params: Any) -> Any:
-    """The shapes and types of checked `params`."""
-    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), params)
-
-
 def override(defaults: Any, given: Any, batched: bool = False) -> tuple[Any, Any]:
     """The parameters of a solve, and a pytree that says which leaves have a batch axis.
 
@@ -42,9 +37,16 @@ def override(defaults: Any, given: Any, batched: bool = False) -> tuple[Any, Any
                 f"{default.shape}. "
                 + ("A batch adds one leading axis." if batched else "For many, use solve_batch.")
             )
+        if has_axis and not len(value):
+            raise ValueError(f"The batch axis of params{jax.tree_util.keystr(path)} is empty.")
         values.append(value.astype(default.dtype) if default.dtype.kind == "f" else value)
         axes.append(has_axis)
     return structure.unflatten(values), structure.unflatten(axes)
+
+
+def first_lane(values: Any, has_axis: Any) -> Any:
+    """The first entry of each leaf that has a batch axis."""
+    return jax.tree.map(lambda leaf, axis: leaf[0, ...] if axis else leaf, values, has_axis)
 
 
 def as_weights(weights: Any, layout: Layout, batched: bool = False) -> Any:

@@ -1,9 +1,11 @@
-"""Trace each user function once, and read its structure from the jaxpr.
+"""Trace each user function once, when its game is built. The game is that trace from then on.
 
-Tracing up front turns JAX's errors into ones that name the player. It also exposes the traced
-values that a function closes over, so that a solve can be differentiated with respect to them.
+Tracing up front shows mistakes at once. It also exposes the traced values that a function closes
+over, so that a solve can be differentiated with respect to them.
 """
 
+import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +13,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend import core
+
+from gnejax.model.graphs.dependence import Dependence, Value, fixed
+from gnejax.model.graphs.graph import Graph, record
+from gnejax.model.graphs.kinks import Roughness, Sided, find_roughness
+from gnejax.model.graphs.recast import alike, recast
+from gnejax.model.graphs.replay import replay
+from gnejax.model.graphs.sets import Sets
+from gnejax.model.layout import float_type
+from gnejax.model.mistakes import NotScalarError, as_real_array, trace
+
+_SOLVE_ORDER = 2  # A solve takes second derivatives of costs and constraints.
+_PICKLED_ORDER = 4  # Enough for second derivatives of the equilibrium
+_UNROLL = 2_000  # Steps of a scan to follow one by one while a game is built: about 0.1 s
 
 
 class Env(NamedTuple):
@@ -19,10 +33,17 @@ class Env(NamedTuple):
 
     params: Any
     captured: tuple[Array, ...]
+    sides: Array | None = None  # If given, every kink takes its side from here, and is smooth.
 
 
 class Traced:
-    """A user function as a jaxpr, called as `traced(env, *arguments)`."""
+    """A user function as a graph, called as `traced(env, *arguments)` at the precision in force.
+
+    Attributes:
+        roughness: Its kinks, and the other operations in it that are not smooth.
+        first_side: Where its kinks begin in `Env.sides`. The game's form sets this.
+        per_player: Whether its first argument is a player's index, each with kinks of its own.
+    """
 
     def __init__(
         self,
@@ -31,114 +52,168 @@ class Traced:
         params: Any,
         captured: list[Array],
         *arguments: Any,
+        own_gradient: Callable[..., Any] | None = None,
     ) -> None:
-        """Trace at the given shapes, and append the tracers that it closes over to `captured`."""
+        """Trace at the given shapes, and append the tracers that it closes over to `captured`.
+
+        For a cost, `own_gradient(cost, *arguments)` gives the value and gradient to record.
+        """
         if not callable(function):
             raise TypeError(f"{label} must be a function, not {type(function).__name__}.")
 
-        def call(arguments: Any, params: Any) -> Array:
-            value = function(*arguments) if params is None else function(*arguments, params)
-            return _as_real_array(value)
+        def call(arguments: Any, params: Any) -> Any:
+            def value(*arguments: Any) -> Array:
+                value = function(*arguments) if params is None else function(*arguments, params)
+                value = as_real_array(value)
+                if own_gradient and value.shape:
+                    raise NotScalarError(value.shape)
+                return value
 
-        closed = _trace(call, label, arguments, params)
-        self.shape: tuple[int, ...] = closed.out_avals[0].shape
-        self._jaxpr = closed.jaxpr
-        self._arguments = arguments
-        self._constants: list[Any] = []
-        self._slots: dict[int, int] = {}
-        for index, constant in enumerate(closed.consts):
-            if isinstance(constant, jax.core.Tracer):
-                self._slots[index] = len(captured)
-                captured.append(constant)
-                self._constants.append(None)
-            elif isinstance(constant, jax.Array):
-                self._constants.append(constant)
-            else:
-                # While JAX's wrapper of a NumPy array lives, later traces reuse it, even at
-                # another precision. A copy lets it go.
-                dtype = closed.jaxpr.constvars[index].aval.dtype
-                self._constants.append(np.array(constant, dtype))
+            return own_gradient(value, *arguments) if own_gradient else value(*arguments)
 
-    def __call__(self, env: Env, *arguments: Any) -> Array:
-        constants = [
-            env.captured[self._slots[index]] if index in self._slots else constant
-            for index, constant in enumerate(self._constants)
-        ]
-        leaves = jax.tree.leaves((arguments, env.params))
-        return jax.core.eval_jaxpr(self._jaxpr, constants, *leaves)[0]
+        self.label, self._call, self._signature = label, call, (arguments, params)
+        self._built, tracers = trace(call, label, arguments, params)
+        self._known_order = 1 if own_gradient else 0
+        self._built.fix_rules(_SOLVE_ORDER - self._known_order)
+        self.shape: tuple[int, ...] = self._built.types[self._built.outputs[0]].shape
+        self._captured = slice(len(captured), len(captured) + len(tracers))
+        captured += tracers
+        self._precision = float_type()
+        self._graphs = {self._precision: self._built}
+        self._programs: dict[Any, Any] = {}
 
-    def reads(self, leaves: Sequence[int]) -> bool:
-        """Whether the value may depend on any of these leaves of the arguments."""
-        marked = [index in leaves for index in range(len(self._jaxpr.invars))]
-        return _spread(self._jaxpr, marked)[0]
+        self._own_gradient, self._value = own_gradient, self
+        self.first_side, self.per_player = 0, len(arguments) > 1
+        self.roughness = self._roughness(self._built)
+        if own_gradient and self.roughness:  # Its gradient has already chosen the sides.
+            self._value = Traced(function, label, params, captured, *arguments)
+            self.roughness = self._value.roughness
 
-    def is_affine(self, env: Env) -> bool:
-        """Whether the derivative in the last argument is provably constant in it."""
-        *fixed, varied = self._arguments
+    def __call__(self, env: Env, *arguments: Any) -> Any:
+        if env.sides is not None and self.roughness.kinks:
+            return self._program(_seen_through(self._with_sides))(env, arguments)
+        outputs = self._program(self._replay)(env.captured[self._captured], arguments, env.params)
+        return outputs if self._known_order else outputs[0]
 
-        def slope(at: Any, along: Any, fixed: Any, env: Env) -> Array:
-            return jax.jvp(lambda x: self(env, *fixed, x), (at,), (along,))[1]
+    def switches(self, env: Env, *arguments: Any) -> tuple[Array, Array]:
+        """Each kink's switch and side."""
+        return self._program(_seen_through(self._switches))(env, arguments)
 
-        jaxpr = jax.make_jaxpr(slope)(varied, varied, fixed, env).jaxpr
-        count = len(jax.tree.leaves(varied))
-        return not _spread(jaxpr, [index < count for index in range(len(jaxpr.invars))])[0]
+    def _program(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        key = function.__name__, float_type()
+        if key not in self._programs:
+            self._graph(), self._value._graph()  # Traced now, and not in the middle of the program
+            self._programs[key] = jax.jit(function)
+        return self._programs[key]
+
+    def _replay(self, *inputs: Any) -> list[Array]:
+        return replay(self._graph(), *_cast(self._graph(), inputs))
+
+    def _with_sides(self, env: Env, arguments: Any) -> Any:
+        def value(*arguments: Any) -> Array:
+            return self._run_sided(env, arguments)[0]
+
+        return self._own_gradient(value, *arguments) if self._own_gradient else value(*arguments)
+
+    def _switches(self, env: Env, arguments: Any) -> tuple[Array, Array]:
+        _, sided = self._run_sided(env, arguments)
+        switches, sides = (jnp.concatenate(a).astype(float) for a in (sided.switches, sided.sides))
+        return switches, sides
+
+    def _run_sided(self, env: Env, arguments: Any) -> tuple[Array, Sided]:
+        value, sides, count = self._value, env.sides, self.roughness.switches
+        if sides is not None:
+            first = self.first_side + (count * arguments[0] if self.per_player else 0)
+            sides = jax.lax.dynamic_slice_in_dim(sides, first, count)
+        graph, sided = value._graph(), Sided(sides)
+        inputs = _cast(graph, (env.captured[value._captured], arguments, env.params))
+        return sided.run(graph, value._roughness(graph), *inputs)[0], sided
+
+    def _roughness(self, graph: Graph) -> Roughness:
+        slots = self._argument_slots(graph)
+        return find_roughness(graph, {slot for slot in slots if graph.types[slot].inexact})
+
+    def _argument_slots(self, graph: Graph) -> tuple[int, ...]:
+        arguments, params = map(len, map(jax.tree.leaves, self._signature))
+        return graph.inputs[len(graph.inputs) - params - arguments :][:arguments]
+
+    def survey(self) -> tuple[bool, set[int]]:
+        """Whether the value is affine in the last argument, and which of its leaves it may read."""
+        slots = self._argument_slots(self._built)
+        return self._survey(0, slots[self.per_player :])
+
+    def is_quadratic(self, leaf: int | None = None) -> bool:
+        """Whether a cost's own gradient is affine in this leaf of its arguments, or in them all."""
+        slots = self._argument_slots(self._built)
+        return self._survey(1, slots[self.per_player :] if leaf is None else [slots[leaf]])[0]
+
+    def _survey(self, output: int, slots: Sequence[int]) -> tuple[bool, set[int]]:
+        graph, curved, sets = self._built, len(slots), Sets(len(slots) + 1)
+        inputs = {slot: fixed(graph.types[slot].shape) for slot in graph.inputs}
+        for leaf, slot in enumerate(slots):
+            inputs[slot] = Value(np.full(graph.types[slot].shape, sets.singletons(leaf)))
+        dependence = Dependence(sets, _UNROLL, sets.singletons(curved))
+        with jax.enable_x64(self._precision == np.float64):  # Its constants may be folded.
+            found = dependence.run(graph, list(inputs.values()))[output]
+        read = set(sets.listed(np.unique(found.sets))[1].tolist())
+        return curved not in read, read - {curved}
+
+    def _graph(self) -> Graph:
+        if (dtype := float_type()) not in self._graphs:
+            self._graphs[dtype] = self._at_other_precision()
+        return self._graphs[dtype]
+
+    def _at_other_precision(self) -> Graph:
+        # A new trace has all the digits of the constants, but Python may have moved on since.
+        fresh = self._trace_again()
+        if fresh and alike(fresh, self._built):
+            return fresh
+        try:
+            return recast(self._built, widen=float_type() == np.float64)
+        except TypeError as error:
+            with jax.enable_x64(self._precision == np.float64):
+                control = self._trace_again()
+            draws = any(step.name == "random_bits" for step in self._built.walk())
+            if fresh and control and alike(control, self._built) and not draws:
+                return fresh
+            raise ValueError(
+                f"{self.label} was built in {self._precision}, and would be another function in "
+                f"{float_type()}: {error}. Build the game at the precision that you solve it in."
+            ) from None
+
+    def _trace_again(self) -> Graph | None:
+        with contextlib.suppress(Exception):
+            graph, tracers = record(self._call, *jax.tree.map(at_this_precision, self._signature))
+            graph.fix_rules(_SOLVE_ORDER - self._known_order)
+            return None if tracers else graph
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # Only graphs travel: the function would take along its variables as they are now.
+        for x64 in (False, True):
+            with jax.enable_x64(x64), contextlib.suppress(ValueError):
+                self._graph().fix_rules(_PICKLED_ORDER - self._known_order)
+        return {**self.__dict__, "_call": None, "_programs": {}}
 
 
-def _as_real_array(value: Any) -> Array:
-    if value is None:
-        raise TypeError("it returned None; is a `return` missing?")
-    if isinstance(value, list | tuple) and len({jnp.shape(part) for part in value}) > 1:
-        value = jnp.concatenate([jnp.ravel(part) for part in value])
-    value = jnp.asarray(value)
-    if value.dtype == bool:
-        raise TypeError("it returned a boolean. Write `a <= b` or `a == b` as `a - b`")
-    if np.issubdtype(value.dtype, np.complexfloating):
-        raise TypeError("it returned a complex number")
-    return value.astype(float)
+def at_this_precision(leaf: Any) -> jax.ShapeDtypeStruct:
+    """The shape of an array, and the type that it would have now."""
+    dtype = float if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf.dtype
+    return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _trace(call: Callable[..., Array], label: str, arguments: Any, params: Any) -> Any:
-    try:
-        return jax.make_jaxpr(call)(arguments, params)
-    except jax.errors.TracerBoolConversionError as error:
-        raise TypeError(
-            f"{label} uses a Python `if`, `while`, `min` or `max` on a traced value. "
-            "Use jnp.where, jnp.minimum or jnp.maximum."
-        ) from error
-    except jax.errors.TracerArrayConversionError as error:
-        raise TypeError(
-            f"{label} passes a traced value to NumPy, or indexes a NumPy array with one. "
-            "Use jax.numpy, and jnp.asarray on the data."
-        ) from error
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError) as error:
-        raise TypeError(
-            f"{label} turns a traced value into a Python number, as float(), `math` and list "
-            "indexing do. Use jax.numpy functions and arrays."
-        ) from error
-    except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        hint = ""
-        if "positional argument" in str(error):
-            hint = (
-                " The game has no `params`, so its functions take none."
-                if params is None
-                else " The game has `params`, so every function takes them last."
-            )
-        kind = TypeError if isinstance(error, TypeError | AttributeError) else ValueError
-        raise kind(f"{label} failed: {type(error).__name__}: {error}.{hint}") from error
+def _cast(graph: Graph, inputs: Any) -> list[Array]:
+    pairs = zip(jax.tree.leaves(inputs), graph.types_of(graph.inputs), strict=True)
+    return [a if a.dtype == k.dtype else a.astype(k.dtype) for a, k in pairs]
 
 
-def _spread(jaxpr: core.Jaxpr, marked: Sequence[bool]) -> list[bool]:
-    """Which outputs may depend on the marked inputs. An opaque operation passes every mark on."""
-    reached = {var for var, mark in zip(jaxpr.invars, marked, strict=True) if mark}
+def _seen_through(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, in which derivatives from outside ignore `stop_gradient`."""
 
-    def is_reached(var: Any) -> bool:
-        return isinstance(var, core.Var) and var in reached
+    @functools.wraps(function)
+    def replayed(*arguments: Any) -> Any:
+        graph, tracers = record(function, *arguments)
+        outputs = replay(graph, *tracers, *jax.tree.leaves(arguments))
+        return outputs if len(outputs) > 1 else outputs[0]
 
-    for equation in jaxpr.eqns:
-        inputs = [is_reached(var) for var in equation.invars]
-        if equation.primitive.name == "jit":
-            outputs = _spread(equation.params["jaxpr"].jaxpr, inputs)
-        else:
-            outputs = [any(inputs)] * len(equation.outvars)
-        reached.update(var for var, mark in zip(equation.outvars, outputs, strict=True) if mark)
-    return [is_reached(var) for var in jaxpr.outvars]
+    return replayed

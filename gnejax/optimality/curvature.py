@@ -1,74 +1,68 @@
-"""Whether a stationary point is a minimum for each player.
+"""Whether a stationary point that is not plainly convex is a minimum for each player.
 
-A quick test clears almost every point. The rest are searched for a feasible direction of
-negative curvature, and for a lower cost along the flattest directions, which catches x³ at 0.
+It is searched for a feasible direction of negative curvature, and for a lower cost along the
+flattest directions, which catches x³ at 0.
 """
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.model.problem import Problem
-from gnejax.model.rows import Rows
-from gnejax.optimality import factorisations
-from gnejax.optimality.precision import precision
-from gnejax.optimality.projection import Polytope, project
-from gnejax.optimality.stationary import Stationary
+from gnejax.linalg import factorisations
+from gnejax.linalg.precision import precision
+from gnejax.linalg.projection import Polytope, project
+from gnejax.linalg.rows import Rows
+from gnejax.model.sparse import SparseProblem
+from gnejax.optimality import sparse_cone
+from gnejax.optimality.stationary import Stationary, first_found
+
+_LENGTHS = (1e-1, 1e-2, 1e-3)  # Of the steps tried, against the size. The longest leaves soonest.
 
 
-def plainly_convex(problem: Problem, hessians: Array, steepest: Array, held: Array) -> Array:
-    """Whether each own Hessian is positive definite on the variables that no bound holds.
+def way_down(at: Stationary, trust_curvature: Array | bool = True) -> Array:
+    """A point to which some player would move, or NaN.
 
-    Curvature that has all but vanished since `steepest`, the most seen so far, does not count.
+    It searches each player's critical cone: the feasible directions with no first-order cost.
+    Without `trust_curvature`, only a lower cost counts.
     """
-    layout = problem.model.layout
-    free = layout.to_blocks(~held, False)
-    eye = jnp.eye(layout.width, dtype=hessians.dtype)
-    shifted = hessians - 1e-5 * layout.to_blocks(steepest)[:, None] * eye
-    shifted = jnp.where(free[:, None] & free[:, :, None], shifted, eye)
+    problem, x, layout = at.problem, at.point.x, at.problem.model.layout
+    flattest = sparse_cone.flattest if isinstance(problem, SparseProblem) else _dense_flattest
+    steps, bends = flattest(at)
 
-    # Elimination by hand: a LAPACK call would keep the solve from compiling as one CPU kernel.
-    def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, positive = carry
-        pivot = rest[:, k, k]
-        rest -= rest[:, :, k, None] * (rest[:, k] / pivot[:, None])[:, None]
-        return rest, positive & (pivot > 0).all()
+    def nearby(step: Array) -> Array:
+        longest = layout.to_blocks(jnp.abs(step) / at.scales.size).max(1)[layout.owner]
+        step = step / jnp.where(longest > 0, longest, 1)
+        lengths = jnp.array(_LENGTHS, x.dtype)[:, None]
+        return jnp.clip(x + lengths * step, problem.lower, problem.upper)
 
-    return jax.lax.fori_loop(0, layout.width, eliminate, (shifted, jnp.array(True)))[1]
+    cheaper = jax.lax.map(lambda step: first_found(jax.vmap(at.better)(nearby(step))), steps)
+    # Along a curved constraint, a straight step shows no gain although there is one.
+    which, player = jnp.divmod(jnp.argmin(bends), layout.players)
+    concave = bends.min() < -max(100 * precision(x.dtype).tol ** 0.75, 3 * at.tol)
+    down = jnp.where(layout.owner == player, nearby(steps[which])[0], x)
+    return first_found(jnp.vstack([cheaper, jnp.where(concave & trust_curvature, down, jnp.nan)]))
 
 
-def some_player_can_improve(at: Stationary) -> Array:
-    """Search each player's critical cone: the feasible directions with no first-order cost."""
-    problem, x, scales, normals, small = at.problem, at.point.x, at.scales, at.normals, at.small
+def _dense_flattest(at: Stationary) -> tuple[Array, Array]:
+    """Steps to try, one to a row, and each player's relative curvatures along them."""
+    problem, scales, normals, dtype = at.problem, at.scales, at.normals, at.point.x.dtype
     layout, unit = problem.model.layout, jnp.sqrt(scales.metric)
-    at_lower, at_upper = x - problem.lower <= at.near, problem.upper - x <= at.near
-    held = (at_lower | at_upper) & (jnp.abs(at.reduced) > small * scales.force)
-    low = layout.to_blocks(jnp.where(held | at_lower, 0, -jnp.inf).astype(x.dtype))
-    high = layout.to_blocks(jnp.where(held | at_upper, 0, jnp.inf).astype(x.dtype))
+    low = layout.to_blocks(jnp.where(at.held | at.at_lower, 0, -jnp.inf).astype(dtype))
+    high = layout.to_blocks(jnp.where(at.held | at.at_upper, 0, jnp.inf).astype(dtype))
     own_rows = jnp.concatenate([normals.local, layout.to_blocks(normals.dense).swapaxes(0, 1)], 1)
 
     def per_player(values: Array) -> Array:
         local, dense = normals.split(values)
         return jnp.concatenate([local, jnp.broadcast_to(dense, (layout.players, len(dense)))], 1)
 
-    grip = (jnp.abs(own_rows) / layout.to_blocks(scales.force, 1)[:, None]).max(-1)
+    share = (jnp.abs(own_rows) / layout.to_blocks(scales.force, 1)[:, None]).max(-1)
     firm = per_player(jnp.asarray(problem.model.equality))
-    firm |= grip * per_player(at.multipliers) > small
+    firm |= share * per_player(at.multipliers) > at.small
     units = layout.to_blocks(unit)
     own_rows = own_rows * per_player(at.active)[..., None] * units[:, None]
-    hessians = at.hessians * units[:, None] * units[:, :, None]
+    hessians = at.local.hessian.values * units[:, None] * units[:, :, None]
     directions, bends = jax.vmap(_flattest)(hessians, own_rows, firm, low, high)
-
-    def probe(direction: Array) -> Array:
-        step = layout.from_blocks(direction) * unit
-        longest = layout.to_blocks(jnp.abs(step) / scales.size).max(1)[layout.owner]
-        step = step / jnp.where(longest > 0, longest, 1)
-        lengths = jnp.array([[1e-3], [1e-2], [1e-1]], x.dtype)
-        nearby = jnp.clip(x + lengths * step, problem.lower, problem.upper)
-        return jax.vmap(at.is_beaten_by)(nearby).any()
-
-    concave = bends < -max(100 * precision(x.dtype).tol ** 0.75, 3 * at.tol)
-    return concave.any() | jax.lax.map(probe, directions.swapaxes(0, 1)).any()
+    return layout.from_blocks(directions.swapaxes(0, 1)) * unit, bends.T
 
 
 def _flattest(

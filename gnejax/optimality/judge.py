@@ -6,16 +6,18 @@ is g_k / Σ_j |∂g_k/∂x_j| |x_j|. The residual is the largest of these. Any �
 makes it a valid certificate, so it does not matter which method proposed the point.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.problem import Point, Problem
-from gnejax.optimality.precision import precision
-from gnejax.optimality.projection import Polytope, project
+from gnejax.linalg.precision import finite, precision
+from gnejax.linalg.projection import Polytope, project
+from gnejax.model.problem import Linearisation, Point, Problem
+
+_ROW_ROUNDING = 50  # Roundings that evaluating a row may gather
 
 
 class Scales(NamedTuple):
@@ -26,12 +28,13 @@ class Scales(NamedTuple):
     sensitivity: Array  # How much r changes when x changes by `magnitude`
     force: Array  # |F|, plus how much r changes when x changes by `size`
     metric: Array  # 1 / own curvature: turns a force into a step
+    borrowed: Array  # The scale of a condition that has no force in it
 
 
 class Assessment(NamedTuple):
     """The judge's findings at a point."""
 
-    direction: Array  # reach * F, projected on the bounds and the linearised rows
+    direction: Array  # reach * F, projected on the bounds and the linearised rows, or zero
     multipliers: Array
     residual: Array
     error: Array  # The absolute stationarity error of each variable
@@ -59,39 +62,72 @@ def magnitude(problem: Problem, x: Array, size: Array) -> Array:
 
 def measure(
     problem: Problem, point: Point, multipliers: Array, size: Array
-) -> tuple[Scales, Array]:
-    """The scales at a point, and the players' own Hessians. `size` is the largest |x| so far.
-
-    Sums over other players' variables come from two probes. These can only underestimate, which
-    makes the judge stricter.
-    """
-    layout, x = problem.model.layout, point.x
+) -> tuple[Scales, Linearisation]:
+    """The scales at a point, and the matrices there. `size` is the largest |x| so far."""
+    x, local = point.x, problem.linearise(point.x, multipliers)
     size = jnp.maximum(size, jnp.abs(x))
     # A variable that an active row sets is known no better than that row's rounding.
-    entries = problem.normals(x).map(jnp.abs)
-    extent = problem.jacobian(x).map(jnp.abs).times(jnp.abs(x))
-    grip = entries.combine(jnp.where((multipliers != 0) & (extent > 0), 1 / extent, 0))
+    entries = local.normals.map(jnp.abs)
+    extent = local.jacobian.map(jnp.abs).times(jnp.abs(x))
+    share = entries.combine(jnp.where((multipliers != 0) & (extent > 0), 1 / extent, 0))
     limits = precision(x.dtype)
-    blur = jnp.where(grip > 0, 50 * limits.eps / grip, 0)
-    small = magnitude(problem, x, jnp.maximum(size, blur / limits.zero))
-    hessians = _finite(problem.own_hessians(x, multipliers))
-    probes = np.random.default_rng(0).uniform(0.5, 1, (2, layout.size)).astype(x.dtype)
-    probes[1] *= np.random.default_rng(1).choice([-1, 1], layout.size)
-    both = jnp.stack([small, size])
+    rounding = jnp.where(share > 0, _ROW_ROUNDING * limits.eps / share, 0)
+    small = magnitude(problem, x, jnp.maximum(size, rounding / limits.zero))
+    near, wide = _sensitivities(problem, x, multipliers, local, jnp.stack([small, size]))
+    force = wide + jnp.abs(point.field)
+    work = (force * size).max()
+    # A variable with no force on it takes the game's. A vanishing price on a curved row is none.
+    forceless = (point.field == 0) if problem.model.curved else (force == 0)
+    force = jnp.where(forceless | jnp.isnan(force), jnp.where(work > 0, work, 1) / size, force)
+    curvature = jnp.abs(local.hessian.diagonal())
+    curved = (curvature * size > 1e-6 * wide) & (curvature * size > 1e-12 * force)
+    metric = jnp.where(curved, 1 / curvature, size / force)
+    metric = jnp.where(forceless, jnp.minimum(metric, size / force), metric)
+    priced = (multipliers != 0) | problem.model.equality
+    scales = Scales(size, small, near, force, metric, jnp.zeros_like(x))
+    return scales._replace(borrowed=_borrowed(point, priced, entries, scales)), local
+
+
+def _sensitivities(
+    problem: Problem, x: Array, multipliers: Array, local: Linearisation, changes: Array
+) -> Array:
+    """Σ_j |∂r_i/∂x_j| change_j, for each row of `changes`.
+
+    Without the whole slope, sums over other players' variables come from two probes. These can only
+    underestimate, which makes the judge stricter.
+    """
+    known = (local.hessian if local.slope is None else local.slope).map(jnp.abs)
+    sums = jnp.stack([known.times(change) for change in changes])
+    if local.slope is not None:
+        return sums
+    probes = np.random.default_rng(0).uniform(0.5, 1, (2, len(x))).astype(x.dtype)
+    probes[1] *= np.random.default_rng(1).choice([-1, 1], len(x))
 
     def change(along: Array) -> Array:
         return jax.jvp(lambda x: problem.reduced_field(x, multipliers), (x,), (along,))[1]
 
-    probed = jax.vmap(change)((both[:, None] * probes).reshape(4, -1))
-    own = layout.from_blocks((jnp.abs(hessians) * layout.to_blocks(both)[:, :, None]).sum(-1))
-    near, wide = jnp.maximum(jnp.abs(_finite(probed)).reshape(2, 2, -1).max(1), own)
-    force = wide + jnp.abs(point.field)
-    work = (force * size).max()
-    force = jnp.where(force > 0, force, jnp.where(work > 0, work, 1) / size)
-    curvature = jnp.abs(layout.from_blocks(jnp.diagonal(hessians, axis1=1, axis2=2)))
-    curved = (curvature * size > 1e-6 * wide) & (curvature * size > 1e-12 * force)
-    metric = jnp.where(curved, 1 / curvature, size / force)
-    return Scales(size, small, near, force, metric), hessians
+    probed = jax.vmap(change)((changes[:, None] * probes).reshape(-1, len(x)))
+    return jnp.maximum(jnp.abs(finite(probed)).reshape(len(changes), 2, -1).max(1), sums)
+
+
+def _borrowed(point: Point, priced: Array, entries: Any, scales: Scales) -> Array:
+    """A scale for each condition in which F is exactly zero, and 0 for the others.
+
+    Such a condition only balances multipliers, and if they all vanish it has no scale of its own.
+    A multiplier counts as zero when no condition with a force could feel it, as x does against its
+    size. Where no row leads to a force, the weakest force in the game stands in.
+    """
+    if not priced.size:
+        return jnp.zeros_like(point.x)
+    limits, forced = precision(point.x.dtype), point.field != 0
+    own = scales.sensitivity + jnp.abs(point.field)
+    # A sum of inverses is a little above the largest, so these are minima, taken cautiously.
+    felt = entries.times(jnp.where(forced, 1 / own, 0)) * priced
+    weakest = entries.map(lambda entry: jnp.where(entry > 0, 1 / entry, 0)).combine(felt)
+    length = jnp.where(scales.magnitude > 0, scales.magnitude, scales.size)
+    work = jnp.where(forced, own * length, jnp.inf).min()
+    borrowed = jnp.where(weakest > 0, 1 / weakest, work / scales.size)
+    return jnp.where(forced, 0, limits.zero / limits.tol * borrowed)
 
 
 def polytope(problem: Problem, x: Array, values: Array) -> Polytope:
@@ -100,10 +136,10 @@ def polytope(problem: Problem, x: Array, values: Array) -> Polytope:
     return Polytope(problem.normals(x), -values, equality, problem.lower - x, problem.upper - x)
 
 
-def row_error(problem: Problem, x: Array, values: Array, held: Array, small: Array) -> Array:
+def row_error(problem: Problem, jacobian: Any, values: Array, held: Array, small: Array) -> Array:
     """The largest relative violation of a row. Those `held` must be met exactly."""
     miss = jnp.where(problem.model.equality | held, jnp.abs(values), jnp.maximum(values, 0))
-    return ratio(miss, problem.jacobian(x).map(jnp.abs).times(small)).max(initial=0)
+    return ratio(miss, jacobian.map(jnp.abs).times(small)).max(initial=0)
 
 
 def assess(
@@ -112,20 +148,26 @@ def assess(
     """Find multipliers by projecting the step `reach * F`, and the residual that they give."""
     x, field, values = point
     within = polytope(problem, x, values)
-    direction, mu = project(reach * field, reach, within, guess, jnp.abs(x), live)
-    reduced = field - within.rows.combine(mu)
-    gap = jnp.where(reduced > 0, within.high, -within.low)
-    terms = jnp.abs(field) + within.rows.map(jnp.abs).combine(jnp.abs(mu))
+    direction, multipliers = project(reach * field, reach, within, guess, jnp.abs(x), live)
+    found = certify(problem, point, scales, multipliers, problem.jacobian(x), within.rows)
+    return found._replace(direction=direction)
+
+
+def certify(
+    problem: Problem, point: Point, scales: Scales, multipliers: Array, jacobian: Any, normals: Any
+) -> Assessment:
+    """The residual that these multipliers give. A negative one of an inequality counts as zero."""
+    x, field, values = point
+    mu = jnp.where(problem.model.equality, multipliers, jnp.maximum(multipliers, 0))
+    reduced = field - normals.combine(mu)
+    gap = jnp.where(reduced > 0, problem.upper - x, x - problem.lower)
+    terms = jnp.abs(field) + normals.map(jnp.abs).combine(jnp.abs(mu))
     scale = scales.sensitivity + precision(x.dtype).cancellation * terms
+    scale += jnp.where(field == 0, scales.borrowed, 0)
     error = jnp.where(gap > 0, jnp.abs(reduced), 0)
     stationarity = jnp.minimum(ratio(error, scale), ratio(gap, scales.magnitude))
-    residual = jnp.maximum(
-        stationarity.max(), row_error(problem, x, values, mu > 0, scales.magnitude)
-    )
+    feasibility = row_error(problem, jacobian, values, mu > 0, scales.magnitude)
+    residual = jnp.maximum(stationarity.max(), feasibility)
     sound = point.finite & jnp.isfinite(reduced).all()
     error = jnp.minimum(error, gap / scales.size * scales.force)
-    return Assessment(direction, mu, jnp.where(sound, residual, jnp.nan), error)
-
-
-def _finite(values: Array) -> Array:
-    return jnp.where(jnp.isfinite(values), values, 0)
+    return Assessment(jnp.zeros_like(x), mu, jnp.where(sound, residual, jnp.nan), error)

@@ -6,14 +6,17 @@ moved along a ladder of distances, towards zero and away from it. The point is r
 cheaper, or if the force at the plateau's edge was lost to rounding and the way ahead is clear.
 """
 
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.linalg.precision import precision
 from gnejax.model.problem import Problem
-from gnejax.optimality.precision import precision
-from gnejax.optimality.stationary import Stationary
+from gnejax.optimality.stationary import Stationary, first_found, is_found
 
 # In units of the distance to zero, which the rungs crowd around as they do around the point.
 _LADDER = np.concatenate(
@@ -25,18 +28,42 @@ _LADDER = np.concatenate(
         1 + 4.0 ** np.arange(-5, 11),
     ]
 )
+# The force is probed eps^0.6 of the way from the plateau: far above the rounding of x, so that a
+# power of the distance does not look like a step.
+_WIDTH_POWER = 0.6
+_MOST_OFFSET = 30.0  # Of that way, against the edge's own size: a distant start must not blur it.
+_NEGLIGIBLE = 1e3  # In roundings of the strongest force: room for those of a long formula
+_LEVEL = 1.5  # At 4 times the distance, even a square root has grown by more than this.
+_TAIL_NOISE = 2.5  # A force of a few roundings is known to about a factor of 2.
+
+
+class _Seen(NamedTuple):
+    """What the rungs so far have shown."""
+
+    cheaper: Array  # The first that is, or NaN
+    flat: Array  # The last before a force was felt
+    sloping: Array  # The first at which one was, or x
+    strongest: Array  # Of the forces
+
+
+class _Bracket(NamedTuple):
+    """Two points, on either side of a plateau's edge."""
+
+    flat: Array
+    sloping: Array
+    force: Array  # At `sloping`
 
 
 def numb_variables(at: Stationary) -> Array:
     """The movable variables on which no force acts, and none would after a small move."""
     problem, scales = at.problem, at.scales
     felt = scales.sensitivity + jnp.abs(at.point.field) + jnp.abs(at.reduced)
-    felt += problem.model.layout.from_blocks(jnp.abs(at.hessians).sum(-1)) * scales.size
+    felt += at.local.hessian.map(jnp.abs).times(jnp.ones_like(felt)) * scales.size
     return (felt < precision(felt.dtype).faint) & (problem.lower < problem.upper)
 
 
-def survey(at: Stationary) -> tuple[Array, Array]:
-    """Whether some player can do better, and whether its cost falls without end."""
+def survey(at: Stationary) -> tuple[Array, Array, Array]:
+    """A cheaper point or NaN, whether some player can do better, and whether without end."""
     problem, x, numb = at.problem, at.point.x, numb_variables(at)
     ways = jnp.where(x > 0, -1, 1).astype(x.dtype) * jnp.array([[1], [-1]], x.dtype)
 
@@ -44,29 +71,33 @@ def survey(at: Stationary) -> tuple[Array, Array]:
         room = jnp.where(way > 0, problem.upper - x, x - problem.lower)
         unit = jnp.minimum(jnp.where(way * x < 0, jnp.abs(x), at.scales.size), room) * numb
 
-        def rung(found: tuple[Array, ...], share: Array) -> tuple[tuple[Array, ...], None]:
-            cheaper, edge, strongest = found
-            distance = jnp.minimum(share * unit, room)
-            force = jnp.abs(_slope(problem, x, way * distance))
-            cheaper |= at.is_beaten_by(jnp.clip(x + way * distance, problem.lower, problem.upper))
-            edge = jnp.where((edge == 0) & (force > 0), distance, edge)
-            return (cheaper, edge, jnp.maximum(jnp.nan_to_num(force, posinf=0), strongest)), None
+        def rung(seen: _Seen, short: Array) -> tuple[_Seen, None]:
+            # Measured from the far end, so that the rungs near zero keep their digits.
+            y = jnp.clip((x + way * unit) - short * way * unit, problem.lower, problem.upper)
+            force, flat = jnp.abs(_slope(problem, x, y)), seen.sloping == x
+            return _Seen(
+                cheaper=jnp.where(
+                    is_found(at.better(y)) & ~is_found(seen.cheaper), y, seen.cheaper
+                ),
+                flat=jnp.where(flat & ~(force > 0), y, seen.flat),
+                sloping=jnp.where(flat & (force > 0), y, seen.sloping),
+                strongest=jnp.maximum(jnp.nan_to_num(force, posinf=0), seen.strongest),
+            ), None
 
-        nothing: tuple[Array, ...] = (jnp.array(False), jnp.zeros_like(x), jnp.zeros_like(x))
-        (cheaper, edge, strongest), _ = jax.lax.scan(rung, nothing, jnp.asarray(_LADDER, x.dtype))
+        nothing = _Seen(jnp.full_like(x, jnp.nan), x, x, jnp.zeros_like(x))
+        seen, _ = jax.lax.scan(rung, nothing, jnp.asarray(1 - _LADDER, x.dtype))
+        edge = jnp.abs(seen.sloping - x)
         walled = (edge > 0) & (edge < 2 * _LADDER[0] * unit)
         clear = ~walled & (room > at.near) & ~_blocked(at, way)
-        endless = (edge == 0) & jnp.isinf(room)
-        return cheaper, _fades(problem, x, way * edge, strongest), clear, endless
+        return seen.cheaper, _fades(problem, x, seen), clear, (edge == 0) & jnp.isinf(room)
 
     cheaper, fades, clear, endless = jax.lax.map(walk, ways)
     sliding = numb & fades[::-1] & clear
-    return cheaper.any() | sliding.any(), (sliding & endless).any()
+    return first_found(cheaper), is_found(cheaper).any() | sliding.any(), (sliding & endless).any()
 
 
-def _slope(problem: Problem, x: Array, move: Array) -> Array:
-    y = jnp.clip(x + move, problem.lower, problem.upper)
-    return problem.model.form.deviate(problem.env, y, x)[1]
+def _slope(problem: Problem, x: Array, y: Array) -> Array:
+    return problem.model.form.deviate(problem.env, jnp.clip(y, problem.lower, problem.upper), x)[1]
 
 
 def _blocked(at: Stationary, way: Array) -> Array:
@@ -76,25 +107,35 @@ def _blocked(at: Stationary, way: Array) -> Array:
     return signs.map(jnp.abs).combine(at.active.astype(way.dtype)) + way * signs.combine(sided) > 0
 
 
-def _fades(problem: Problem, x: Array, edge: Array, strongest: Array) -> Array:
-    """Whether the force at x + edge pushes towards x, and on the way is lost to rounding.
+def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
+    """Whether the force at the plateau's edge pushes towards x, and on the way is lost to rounding.
 
     A cost that truly becomes flat does so at a kink, from a force that is not small, or as a power
-    of the distance. A lost force is negligible and nearly level just before it reads zero.
+    of the distance. A lost force is negligible just before it reads zero, and has not been heading
+    for zero there. With f(d) the force at a distance d before the plateau, it is level,
+    f(4w) ≈ f(w), or a geometric tail, f(0) ≈ f(w) (f(w) / f(4w))^(1/3). Which of the two is seen
+    depends on the width w, and on how XLA happens to round the function.
     """
-    limits = precision(x.dtype)
+    limits, edge = precision(x.dtype), seen.sloping - x
 
-    def push(move: Array) -> Array:
-        return jnp.sign(edge) * _slope(problem, x, move)
+    def push(y: Array) -> Array:
+        return jnp.sign(edge) * _slope(problem, x, y)
 
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        flat, sloping = bracket
-        middle = (flat + sloping) / 2
-        felt = jnp.abs(push(middle)) > 0
-        return jnp.where(felt, flat, middle), jnp.where(felt, middle, sloping)
+    def halve(_: Array, bracket: _Bracket) -> _Bracket:
+        middle = (bracket.flat + bracket.sloping) / 2
+        force = push(middle)
+        felt, lost = _Bracket(bracket.flat, middle, force), bracket._replace(flat=middle)
+        return jax.tree.map(functools.partial(jnp.where, jnp.abs(force) > 0), felt, lost)
 
-    _, end = jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant, halve, (jnp.zeros_like(x), edge))
-    width = jnp.sign(edge) * limits.eps**0.6 * (jnp.abs(x) + jnp.abs(edge))
+    whole = _Bracket(jnp.where(edge == 0, x, seen.flat), seen.sloping, jnp.zeros_like(x))
+    _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant, halve, whole)
+    around = _MOST_OFFSET * (jnp.abs(seen.flat) + jnp.abs(seen.sloping))
+    width = (
+        jnp.sign(edge) * limits.eps**_WIDTH_POWER * jnp.minimum(jnp.abs(x) + jnp.abs(edge), around)
+    )
     last, before = jax.lax.map(push, jnp.stack([end + width, end + 4 * width]))
-    level = (before < 1.5 * last) & (last < 1e3 * limits.eps * strongest)
-    return (last > 0) & (level | (last < limits.faint))
+    negligible = _NEGLIGIBLE * limits.eps * seen.strongest
+    level = (before < _LEVEL * last) & (last < negligible)
+    extrapolated = last * jnp.cbrt(last / before)
+    geometric = (before > last) & (extrapolated < _TAIL_NOISE * final) & (final < negligible)
+    return (last > 0) & (level | geometric | (last < limits.faint))

@@ -9,9 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.linalg.sparse import collect
 from gnejax.model.flat import Model
 from gnejax.model.layout import is_traced
 from gnejax.model.problem import Problem
+from gnejax.optimality.diagnosis import Diagnosis, diagnose
 from gnejax.optimality.status import Status
 
 
@@ -38,6 +40,23 @@ class Multipliers(NamedTuple):
     own_equality: Any
 
 
+class Retry(NamedTuple):
+    """What the next attempt needs, should there be one."""
+
+    start: Array  # The first start, or the better point that a check found
+    resumes: Array  # How many more attempts begin there. The others begin at random.
+    attempts: Array
+    lifted: Array  # Whether the next one solves for the kinks' sides too
+    if_refuted: Array  # The status to give to a stationary point that is no minimum
+
+
+class Kinks(NamedTuple):
+    """One entry for each kink of the game."""
+
+    sides: Array
+    concave: Array  # The point is on it, and must still be tried on both of its sides.
+
+
 class Outcome(NamedTuple):
     """A solve in flat form, as it passes from one stage to the next."""
 
@@ -47,11 +66,12 @@ class Outcome(NamedTuple):
     residual: Array
     steps: Array
     evaluations: Array
-    start: Array  # The repaired start
     size: Array  # The variables' typical magnitudes
     suspect: Array  # Stationary, but not yet shown to be a minimum for each player
-    if_refuted: Array  # The status to give if it is not one
+    convex: Array  # Every player's problem is provably so.
     normalized: Array
+    retry: Retry
+    kinks: Kinks | None
     history: History | None
 
 
@@ -84,14 +104,22 @@ class Solution:
     evaluations: Array
     normalized: Array
     history: History | None
+    _diagnosis: Diagnosis | None = None
 
     @property
     def message(self) -> str:
         """What the status means and what to try; for a batch, a line per status with its count."""
         if not np.ndim(self.status):
-            return Status(int(self.status)).message
+            return self._explain(Status(int(self.status)), ())
         counts = collections.Counter(map(Status, np.ravel(self.status).tolist()))
-        return "\n".join(f"{n} {s.name.lower()}: {s.message}" for s, n in counts.most_common())
+        return "\n".join(
+            f"{n} {status.name.lower()}: {self._explain(status, np.asarray(self.status) == status)}"
+            for status, n in counts.most_common()
+        )
+
+    def _explain(self, status: Status, lanes: Any) -> str:
+        notes = self._diagnosis.notes(status, lanes) if self._diagnosis else []
+        return " ".join([status.message, *notes])
 
     def __getitem__(self, lanes: Any) -> "Solution":
         if not np.ndim(self.status):
@@ -109,6 +137,8 @@ class Solution:
         note = "" if self.converged else f"\n  {self.message}"
         if self.converged and not self.normalized:
             note = "\n  A generalized equilibrium, but not the normalized one."
+        if self.converged and self._diagnosis:
+            note += "".join(f"\n  {line}" for line in self._diagnosis.notes(Status.CONVERGED, ()))
         return (
             f"Solution: {Status(int(self.status)).name.lower()} after {self.steps} steps, "
             f"{self.evaluations} evaluations, residual {float(self.residual):.1e}{note}\n"
@@ -119,18 +149,21 @@ class Solution:
 
 def report(problem: Problem, outcome: Outcome) -> Solution:
     """Differentiable in the problem's data and in the outcome's x and multipliers."""
+    sides = None if outcome.kinks is None else outcome.kinks.sides
+    sided = Problem(problem.model, problem.data.with_sides(sides))
     return Solution(  # type: ignore[call-arg]
         x=problem.model.layout.unflatten(outcome.x),
         flat=outcome.x,
         converged=outcome.status == int(Status.CONVERGED),
         status=outcome.status,
         residual=outcome.residual,
-        multipliers=_prices(problem, outcome.x, outcome.multipliers),
+        multipliers=_prices(sided, outcome.x, outcome.multipliers),
         costs=problem.costs(outcome.x),
         steps=outcome.steps,
         evaluations=outcome.evaluations,
         normalized=outcome.normalized & (outcome.status == int(Status.CONVERGED)),
         history=outcome.history,
+        _diagnosis=diagnose(problem, outcome.x, outcome.size, outcome.convex, sides),
     )
 
 
@@ -141,9 +174,10 @@ def _prices(problem: Problem, x: Array, multipliers: Array) -> Multipliers:
     near = jnp.abs(x) * jnp.finfo(x.dtype).eps ** 0.5
     lower = jnp.where((x - problem.lower <= near) & (push < 0), -push, 0)
     upper = jnp.where((problem.upper - x <= near) & (push > 0), push, 0)
-    local, dense = problem.jacobian(x).split(multipliers)
-    gather = (model.source[:, None] == np.arange(len(model.owners))).astype(x.dtype)
-    table = (dense * model.binds.T) @ gather / weights
+    local, dense = jnp.split(multipliers, [layout.players * model.own_rows])
+    local, table = local.reshape(layout.players, model.own_rows), dense * model.binds.T / weights
+    if len(model.source) != len(model.owners):
+        table = jax.vmap(lambda row: collect(row, model.source, len(model.owners)))(table)
 
     def shared(equality: bool) -> Array:
         return table[:, (model.owners < 0) & (model.dense_equality == equality)]

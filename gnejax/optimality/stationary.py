@@ -3,9 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from gnejax.linalg.precision import precision
 from gnejax.model.problem import Problem
 from gnejax.optimality.judge import measure, row_error
-from gnejax.optimality.precision import precision
+
+_NOISE = 0.8  # As a power of eps: a size this far below the largest is taken for rounding.
 
 
 class Stationary:
@@ -13,6 +15,7 @@ class Stationary:
 
     Attributes:
         near: How close to a bound each variable must be to count as on it.
+        held: The variables that a bound holds against a force.
         active: The rows that the point lies on.
         small: A share of a force that is plainly more than a residual of `tol` leaves.
     """
@@ -21,28 +24,50 @@ class Stationary:
         self, problem: Problem, x: Array, multipliers: Array, size: Array, tol: float
     ) -> None:
         self.problem, self.multipliers, self.point = problem, multipliers, problem.point(x)
-        self.scales, self.hessians = measure(problem, self.point, multipliers, size)
-        self.normals, self.reduced = problem.normals(x), problem.reduced_field(x, multipliers)
+        # A start that is zero but for rounding gives no size, and would hide the curvature there.
+        size = jnp.where(size < precision(x.dtype).eps ** _NOISE * size.max(), size.max(), size)
+        self.scales, self.local = measure(problem, self.point, multipliers, size)
+        self.normals = self.local.normals
+        self.reduced = self.point.field - self.normals.combine(multipliers)
         self.tol, usual = tol, precision(x.dtype).tol
         self.small = max(usual**0.5, 3 * tol)
         self.near = max(10 * usual, 2 * tol) * self.scales.magnitude
+        self.at_lower, self.at_upper = (
+            x - problem.lower <= self.near,
+            problem.upper - x <= self.near,
+        )
+        pressed = jnp.abs(self.reduced) > self.small * self.scales.force
+        self.held = (self.at_lower | self.at_upper) & pressed
         touching = self.point.values >= -self.normals.map(jnp.abs).times(self.near)
         self.active = touching | problem.model.equality
-        self._costs = problem.costs(x)
+        self._true = problem.env._replace(sides=None)  # Gains are those of the game itself.
+        self._costs = problem.model.form.deviate(self._true, x, x)[0]
 
-    def is_beaten_by(self, y: Array) -> Array:
-        """Whether the player who gains most by moving alone to its part of y may do so.
+    def better(self, y: Array) -> Array:
+        """x after the player who gains most by moving alone to its part of y has done so.
 
-        A gain counts if it is more than rounding and the residual explain.
+        NaN unless that is feasible, and gains more than rounding and the residual explain.
         """
         problem, (x, field, _) = self.problem, self.point
         model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
-        gain = self._costs - model.form.deviate(problem.env, y, x)[0]
+        gain = self._costs - model.form.deviate(self._true, y, x)[0]
         work = jnp.abs(y - x) * (self.scales.sensitivity + jnp.abs(field)) / problem.weights
         noise = 1e3 * limits.eps * jnp.abs(self._costs) + self.small * layout.to_blocks(work).sum(1)
-        excess = jnp.where(jnp.isfinite(gain), gain / (noise + jnp.finfo(x.dtype).tiny), 0)
+        moved = layout.to_blocks(y != x, False).any(1) & jnp.isfinite(gain)
+        excess = jnp.where(moved, gain / (noise + jnp.finfo(x.dtype).tiny), 0)
         player = jnp.argmax(excess).astype(jnp.int32)
-        own = problem.restricted(jnp.zeros_like, problem.lower, problem.upper, player)
         z = jnp.where(layout.owner == player, y, x)
-        miss = row_error(own, z, own.constraints(z), jnp.zeros(model.rows, bool), jnp.abs(z))
-        return (excess[player] > 1) & (miss <= limits.tol)
+        values = jnp.where(model.binds_player(player), model.constraints(self._true, z), 0)
+        miss = row_error(
+            problem, problem.jacobian(z), values, jnp.zeros(model.rows, bool), jnp.abs(z)
+        )
+        return jnp.where((excess[player] > 1) & (miss <= limits.tol), z, jnp.nan)
+
+
+def is_found(point: Array) -> Array:
+    """Whether a search gave a point, for which NaN stands in otherwise."""
+    return ~jnp.isnan(point[..., 0])
+
+
+def first_found(points: Array) -> Array:
+    return points[jnp.argmax(is_found(points))]

@@ -28,8 +28,8 @@ _MESSAGES = {
         "is small, rounding is the limit: use float64 or a looser tol."
     ),
     Status.CYCLING: (
-        "The iterates keep moving without getting closer. The game may have no equilibrium. "
-        "Try other starts, Newton(), or a smaller eta."
+        "The iterates keep moving without getting closer. Try other starts, or with EGNE a smaller "
+        "eta or Auto()."
     ),
     Status.DIVERGED: (
         "The strategies grow without limit. Look for an unbounded cost or a missing bound. "

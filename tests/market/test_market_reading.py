@@ -21,7 +21,7 @@ from market_files import (
 from gnejax.games.seasonal import brazil_2020_data
 from gnejax.market import InputError, read_market
 from gnejax.market.reading import market as joining
-from gnejax.market.reading import sheets, table
+from gnejax.tables import sheets, table
 
 NAMES = "Janeiro Fevereiro Março Abril Maio Junho Julho Agosto Setembro Outubro Novembro Dezembro"
 MONTHS = NAMES.split()

@@ -16,9 +16,9 @@ from market_truth import best_response, equilibrium
 
 from gnejax import Status
 from gnejax.market import InputError, read_market, seasonalize, write_results
-from gnejax.market.spreadsheet import as_text
 from gnejax.market.writing.export import as_csv, as_json
-from gnejax.market.writing.files import write_files
+from gnejax.tables.files import write_files
+from gnejax.tables.spreadsheet import as_text
 
 PROBABILITIES = np.array([0.04, 0.36, 0.6])
 ROWS = scenario_rows(PROBABILITIES)

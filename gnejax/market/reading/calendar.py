@@ -3,8 +3,9 @@
 import itertools
 from typing import NamedTuple
 
-from gnejax.market.reading.spelling import date, name_key, slug, whole_number
-from gnejax.market.reading.table import Table
+from gnejax.market.reading.spelling import date, whole_number
+from gnejax.tables.names import name_key, slug
+from gnejax.tables.table import Table
 
 PERIOD_HEADINGS = "month mes periodo mes_referencia"
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gnejax.market.errors import InputError
 from gnejax.market.reading.calendar import Period
-from gnejax.market.reading.numbers import Decimal
 from gnejax.market.reading.spelling import CCEE_SUBMARKETS, Date, date, submarket_key, whole_number
-from gnejax.market.reading.table import Schema, Table, listing, synonyms
+from gnejax.tables.errors import InputError
+from gnejax.tables.numbers import Decimal
+from gnejax.tables.table import Schema, Table, listing, synonyms
 
 _SCHEMA = Schema(
     "prices",

@@ -9,12 +9,12 @@ from typing import get_args
 import numpy as np
 
 from gnejax.games.seasonal import HIGH, LOW, REDUCTION
-from gnejax.market.errors import InputError
 from gnejax.market.model import Market
 from gnejax.market.reading.ccee import PriceFiles
-from gnejax.market.reading.numbers import Decimal
 from gnejax.market.reading.periods import PeriodsFile
 from gnejax.market.reading.players import PlayersFile
+from gnejax.tables.errors import InputError
+from gnejax.tables.numbers import Decimal
 
 MAX_ALLOCATIONS = 100_000  # gencos × periods
 MAX_SCENARIO_ALLOCATIONS = 30_000_000  # gencos × periods × scenarios

@@ -7,14 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from gnejax.games.seasonal import overspend
-from gnejax.market.errors import InputError
 from gnejax.market.model import Market
 from gnejax.market.reading.calendar import PERIOD_HEADINGS, Period, period, read_periods
 from gnejax.market.reading.market import File
-from gnejax.market.reading.numbers import Decimal
-from gnejax.market.reading.spelling import name_key
-from gnejax.market.reading.table import Schema, Table, listing, synonyms
-from gnejax.market.spreadsheet import as_text
+from gnejax.tables.errors import InputError
+from gnejax.tables.names import name_key
+from gnejax.tables.numbers import Decimal
+from gnejax.tables.spreadsheet import as_text
+from gnejax.tables.table import Schema, Table, listing, synonyms
 
 _ROUNDING = 1e-3  # Of the guarantee: typed allocations may pass a limit by this much.
 _log = logging.getLogger(__name__)

@@ -6,9 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from gnejax.market.reading.calendar import PERIOD_HEADINGS, in_order, read_periods
-from gnejax.market.reading.numbers import Decimal
-from gnejax.market.reading.spelling import name_key, submarket_key
-from gnejax.market.reading.table import Schema, Table, synonyms, without_unit
+from gnejax.market.reading.spelling import submarket_key
+from gnejax.tables.names import name_key
+from gnejax.tables.numbers import Decimal
+from gnejax.tables.table import Schema, Table, synonyms, without_unit
 
 _PRICE = re.compile(r"(?:price|pre[cç]o|pld)[\W_]+(\w.*)", re.IGNORECASE)
 _plain_column = synonyms(

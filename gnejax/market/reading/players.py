@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gnejax.market.errors import InputError
-from gnejax.market.reading.numbers import Decimal
-from gnejax.market.reading.spelling import name_key, submarket_key, submarket_order
-from gnejax.market.reading.table import Schema, Table, listing, synonyms
+from gnejax.market.reading.spelling import submarket_key, submarket_order
+from gnejax.tables.errors import InputError
+from gnejax.tables.names import name_key
+from gnejax.tables.numbers import Decimal
+from gnejax.tables.table import Schema, Table, listing, synonyms
 
 _SCHEMA = Schema(
     "players",

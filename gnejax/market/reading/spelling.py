@@ -1,8 +1,9 @@
 """The spellings of column names, gencos, submarkets and months that mean the same."""
 
 import re
-import unicodedata
 from typing import NamedTuple
+
+from gnejax.tables.names import slug
 
 CCEE_SUBMARKETS = ("sudeste", "sul", "nordeste", "norte")  # In the order of their codes, 1 to 4
 
@@ -46,17 +47,6 @@ class Date(NamedTuple):
     year: int
     month: int
     day: int = 0
-
-
-def name_key(text: str) -> str:
-    """Equal for names that differ only in letter case or spacing."""
-    return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-
-def slug(text: str) -> str:
-    """Lower case without accents, with one underscore between words."""
-    letters = (c for c in unicodedata.normalize("NFKD", text) if not unicodedata.combining(c))
-    return re.sub(r"[\W_]+", "_", "".join(letters).casefold()).strip("_")
 
 
 def submarket_key(text: str) -> str:

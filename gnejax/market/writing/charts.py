@@ -3,7 +3,7 @@
 import base64
 import contextlib
 import io
-import warnings
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from gnejax.market.model import Market
 from gnejax.market.study import Study
 from gnejax.market.writing.wording import Scale
+from gnejax.muting import muted
 
 _BLUE, _RED, _GREY = "#1f5fa8", "#b3401e", "#7a828c"
 _ABOVE: Any = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 4, "frameon": False}
@@ -33,12 +34,13 @@ _STYLE: Any = {
     "text.usetex": False,
 }
 
+_styling = threading.RLock()  # Threads that overlap in `rc_context` would leave the style on.
+
 
 @contextlib.contextmanager
 def chart_style() -> Iterator[None]:
     """Draw inside this. The browser sets the text, so no glyph is really missing."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with _styling, mpl.rc_context(_STYLE), muted("Glyph .* missing"):
         yield
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 import gnejax as gx
-from gnejax.market.spreadsheet import as_text
 from gnejax.market.study import Study
+from gnejax.tables.spreadsheet import as_text
 
 FORMAT_VERSION = 1
 

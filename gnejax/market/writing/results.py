@@ -7,8 +7,8 @@ from gnejax.market.reading.market import File
 from gnejax.market.sensitivity import price_sensitivity
 from gnejax.market.study import Study
 from gnejax.market.writing.export import as_csv, as_json
-from gnejax.market.writing.files import check_free, write_files
 from gnejax.market.writing.report import as_html
+from gnejax.tables.files import check_free, write_files
 
 RESULT_FILES = (
     "allocation.csv",

@@ -1,0 +1,52 @@
+"""The JAX settings that a caller may hold for its own thread alone.
+
+Other threads and processes do not inherit them, and a program that is compiled ahead of time does
+not notice when they change. So they are read here, to be passed on and to key such programs.
+"""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+
+class Settings(NamedTuple):
+    """Plain values, which hash and pickle."""
+
+    x64: bool
+    matmul_precision: str | None
+    platform: str | None  # Of `jax.default_device`, if it is set
+    place: int | None  # That device's place among its platform's, unless only a platform is named
+
+    @classmethod
+    def current(cls) -> "Settings":
+        values = jax.config.values
+        platform, place = values["jax_default_device"], None
+        if isinstance(device := platform, jax.Device):
+            platform = device.platform
+            place = jax.local_devices(backend=platform).index(device)
+        x64, products = values["jax_enable_x64"], values["jax_default_matmul_precision"]
+        return cls(x64, products, platform, place)
+
+    @property
+    def arithmetic(self) -> tuple[bool, str | None]:
+        """The part that changes what a function traces to."""
+        return self.x64, self.matmul_precision
+
+    def devices(self) -> tuple[Any, ...]:
+        """The local devices to work on. A worker with fewer than its client counts round."""
+        found = tuple(jax.local_devices(backend=self.platform))
+        return found if self.place is None else (found[self.place % len(found)],)
+
+    @contextlib.contextmanager
+    def applied(self) -> Iterator[None]:
+        """Hold these settings in this thread."""
+        device = self.platform if self.place is None else self.devices()[0]
+        with (
+            jax.enable_x64(self.x64),
+            jax.default_matmul_precision(self.matmul_precision),
+            # With no choice of the caller's, a worker keeps its own.
+            jax.default_device(device) if device else contextlib.nullcontext(),
+        ):
+            yield

@@ -1,0 +1,146 @@
+"""Compile a whole function, loops included, as one CPU kernel.
+
+XLA's CPU runtime dispatches every operation on its own, and the operations of a small game are
+tiny. A kernel skips that, stays in the cache and takes only the branches that it needs. The hints
+that ask for one are not a stable part of XLA. So each is probed once in a process, every caller has
+an ordinary way to fall back on, and the first fallback is reported with its cause.
+"""
+
+import functools
+import os
+import re
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+_HINT = "xla_cpu_small_call"
+# An option that XLA does not know is left out. None of them changes what is computed.
+_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # A kernel cannot call out to library fusions.
+    "xla_cpu_use_fusion_emitters": False,  # The older emitters, where they exist, compile faster.
+}
+_KERNEL_OPTIONS: dict[str, Any] = {
+    # Small matrix products are then inline. Through the library, a 4 × 4 takes 40 times as long.
+    "xla_cpu_multi_thread_eigen": False,
+}
+_LEVEL = "xla_backend_optimization_level"
+_LIGHT_LEVEL = 1  # The least at which LLVM optimises: a single solve is mostly compiling.
+_NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution)|chlo\.top_k")
+
+_lock = threading.RLock()
+_warned = False
+
+
+class Support(NamedTuple):
+    """What the installed XLA makes of the hints."""
+
+    unknown_options: frozenset[str]
+    obstacle: str | None  # Why there can be no kernels, or None if there can
+
+
+def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function, marked for XLA. Lower it under `jit`, and ask `fits_kernel`."""
+    return function if support().obstacle else _marked(function)
+
+
+def fits_kernel(lowered: Any) -> bool:
+    """Whether a program can be a kernel: XLA makes them, and it has no LAPACK or host calls."""
+    if obstacle := support().obstacle:
+        _warn_once(obstacle)
+        return False
+    return not _NEEDS_RUNTIME.search(lowered.as_text())
+
+
+def try_compile(lowered: Any, quickly: bool = False) -> Any:
+    """The executable, or None if XLA turns the hints down.
+
+    `quickly` asks LLVM for less optimisation, unless `XLA_FLAGS` sets the level.
+    """
+    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in lowered.as_text() else {})
+    if quickly and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+        options[_LEVEL] = _LIGHT_LEVEL
+    try:
+        return lowered.compile(_without(support().unknown_options, options))
+    except jax.errors.JaxRuntimeError as error:
+        _warn_once(f"XLA refused a program ({_first_line(error)})")
+        return None
+
+
+def is_kernel(compiled: Any) -> bool:
+    """Whether an executable is one call with no loop outside it, emitted as one function.
+
+    XLA keeps a hint that it has not followed in the program's text, so only the symbol is proof.
+    """
+    entry = compiled.as_text().rpartition("\nENTRY ")[2]
+    calls = re.findall(r"%(\S+) = .* (?:call|while|conditional)\(", entry)
+    if len(calls) != 1 or 'inlineable="false"' not in entry:  # XLA marks small loops of its own.
+        return False
+    return f"{calls[0]}_kernel".encode() in compiled.runtime_executable().serialize()
+
+
+def support() -> Support:
+    """Try each option on an empty program, and the hint on a small loop, once in a process."""
+    with _lock:
+        return _probe()
+
+
+@functools.cache
+def _probe() -> Support:
+    def loop(start: Any) -> Any:
+        return jax.lax.while_loop(lambda value: value < 2, lambda value: value + 1, start)
+
+    unknown: frozenset[str] = frozenset()
+    options = _OPTIONS | _KERNEL_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
+    try:
+        with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
+            empty = jax.jit(lambda: ()).lower()
+            unknown = frozenset(k for k, value in options.items() if not _accepts(empty, k, value))
+            lowered = jax.jit(_marked(loop)).lower(np.float32(0))
+            works = is_kernel(lowered.compile(_without(unknown, options)))
+    except Exception as error:  # Any part of this unstable interface may be gone.
+        return Support(unknown, f"a trial kernel failed ({_first_line(error)})")
+    return Support(unknown, None if works else f"XLA ignores the hint {_HINT}")
+
+
+def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
+    from jax.experimental.xla_metadata import set_xla_metadata
+
+    whole = jax.jit(function)
+
+    def kernel(*arguments: Any) -> Any:
+        return set_xla_metadata(whole(*arguments), inlineable="false", **{_HINT: "true"})
+
+    return kernel
+
+
+def _accepts(lowered: Any, option: str, value: Any) -> bool:
+    try:
+        lowered.compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def _without(unknown: frozenset[str], options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if name not in unknown}
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}".splitlines()[0]
+
+
+def _warn_once(cause: str) -> None:
+    global _warned
+    with _lock:
+        first, _warned = not _warned, True
+    if first:
+        warnings.warn(
+            f"gnejax cannot compile a solve as one CPU kernel on JAX {jax.__version__}: {cause}. "
+            "The answers are the same, but small games take longer. See `gnejax doctor`.",
+            RuntimeWarning,
+            stacklevel=2,
+        )

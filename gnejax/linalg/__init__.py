@@ -1,0 +1,1 @@
+"""Matrices, with no knowledge of games: patterns, orderings, factorisations and projection."""

@@ -1,0 +1,122 @@
+"""Dense and sparse LU factorisations of one pattern, behind one interface."""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax import memory
+from gnejax.linalg import factorisations, tiles
+from gnejax.linalg.ordering import Fill, find_fill, orders
+from gnejax.linalg.precision import precision
+from gnejax.linalg.schedule import Schedule
+from gnejax.linalg.sparse import Pattern, collect
+
+_BYTES_PER_FILL = 200  # For an entry of L: both triangles in padded tiles, tables and their making
+_DENSE_COPIES = 4  # Of a dense matrix, while it is assembled and factorised
+_DENSE_SPEED = 4  # How many times faster a multiplication is in LAPACK than in small tiles
+_KERNEL_SIZE = 100  # Up to this size, tiles win by staying inside a CPU kernel.
+_SCHUR_GROWTH = 30  # The most entries that an ordering may examine, against the matrix's
+
+
+class Factored(NamedTuple):
+    """`solve(b)` inverts the matrix. `pivots` has those of elimination in place, by unknown."""
+
+    solve: Callable[[Array], Array]
+    pivots: Array | None
+
+
+class Direct(abc.ABC):
+    """How to factorise the square matrices of one pattern, which need not be symmetric."""
+
+    @abc.abstractmethod
+    def factorise(
+        self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
+    ) -> Factored:
+        """Factorise the matrix with these entries, plus a diagonal, all scaled to order 1.
+
+        Without pivoting, the diagonal also moves a little the way of `signs`, so the result is
+        approximate and wants refining.
+        """
+
+
+class Pivoted(Direct):
+    """A dense matrix, with partial pivoting. `unpivoted` gives the pivots, if they are wanted."""
+
+    def __init__(self, pattern: Pattern, unpivoted: Direct | None = None) -> None:
+        self._unpivoted = unpivoted
+        self._size = size = pattern.shape[0]
+        self._places = pattern.rows * np.int64(size) + pattern.columns
+
+    def factorise(
+        self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
+    ) -> Factored:
+        matrix = collect(values, self._places, self._size**2).reshape(self._size, self._size)
+        matrix = (matrix.T if transposed else matrix) + jnp.diag(diagonal)
+        largest = jnp.abs(matrix).max(axis=1)
+        solve = factorisations.lu_solver(matrix / largest[:, None])
+        pivots = (
+            self._unpivoted.factorise(values, diagonal, signs).pivots if self._unpivoted else None
+        )
+        return Factored(lambda b: solve(b / largest), pivots)
+
+
+class Tiled(Direct):
+    """A sparse matrix, with the pivots in a fixed order."""
+
+    def __init__(self, pattern: Pattern, schedule: Schedule) -> None:
+        self._pattern, self.schedule = pattern, schedule
+
+    def factorise(
+        self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
+    ) -> Factored:
+        schedule, every = self.schedule, np.arange(len(diagonal))
+        at = np.append(self._pattern.rows, every), np.append(self._pattern.columns, every)
+        places = schedule.places(*(at[::-1] if transposed else at))
+        shift = precision(values.dtype).pivot * signs
+        entries = collect(jnp.concatenate([values, diagonal + shift]), places, schedule.entries)
+        factors = tiles.factorise(schedule, entries, shift / 2)
+        return Factored(lambda b: tiles.solve(schedule, factors, b), factors.pivots)
+
+
+def choose(
+    pattern: Pattern, leading: int, most_work: float = np.inf, pivoting: bool = True
+) -> Direct | None:
+    """The faster factorisation, or None if it takes over `most_work` or does not fit in memory.
+
+    The first `leading` unknowns are variables. Without `pivoting`, the pivots are always known.
+    """
+    size = pattern.shape[0]
+    if size <= factorisations.SMALL:
+        nothing = np.zeros(0, np.int32)
+        one_tile = Schedule(Fill(np.arange(size, dtype=np.int32), nothing, nothing, 0), size)
+        unpivoted = Tiled(pattern, one_tile)
+        return Pivoted(pattern, unpivoted) if pivoting else unpivoted
+
+    available, dense_work = memory.available_bytes(), size**3 / 3 / _DENSE_SPEED
+    dense = pivoting and size > _KERNEL_SIZE and dense_work <= most_work
+    dense &= _DENSE_COPIES * 8 * size**2 <= available
+    limit = dense_work if dense else most_work
+    schedule = _cheapest_schedule(pattern, leading, limit, available // _BYTES_PER_FILL)
+    if schedule and not (dense and schedule.cost > dense_work):
+        return Tiled(pattern, schedule)
+    return Pivoted(pattern) if dense else None
+
+
+def _cheapest_schedule(
+    pattern: Pattern, leading: int, most_work: float, most_entries: int
+) -> Schedule | None:
+    from scipy import sparse
+
+    ones = np.ones(len(pattern), bool)
+    graph = sparse.coo_array((ones, (pattern.rows, pattern.columns)), pattern.shape).tocsr()
+    graph = graph + graph.T
+    best = None
+    for order in orders(graph, leading, min(_SCHUR_GROWTH * graph.nnz, most_entries)):
+        if fill := find_fill(graph, order, best.cost if best else most_work, most_entries):
+            schedule = Schedule.cheapest(fill)
+            best = schedule if best is None or schedule.cost < best.cost else best
+    return best

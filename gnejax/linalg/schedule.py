@@ -1,0 +1,100 @@
+"""A sparse LU factorisation as lists of products of small dense tiles.
+
+The reordered matrix is cut into square tiles, and those that hold an entry of L or U are stored:
+for each pivot its diagonal tile, then the tiles below that, then their mirror images to the right.
+All that depends on the pattern is in these tables, so the compiled program is a few short loops
+whatever the size of the matrix.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnejax.linalg.ordering import Fill
+
+SMALL_TILE = 4  # One AVX2 register of float64 to a row. Larger tiles hold more zeros.
+_LARGE_TILE = 32  # Large enough to repay a call of the matrix library
+_LARGE_SPEED = 2  # How many times faster a multiplication is in large tiles
+
+
+class Updates(NamedTuple):
+    """Update i subtracts from tile `target[i]` the product of tiles `left[i]` and `right[i]`."""
+
+    first: np.ndarray  # For each pivot, and one more, where its updates begin
+    target: np.ndarray
+    left: np.ndarray
+    right: np.ndarray
+
+
+class Schedule:
+    """The tables of one pattern.
+
+    Attributes:
+        tile: The side of a tile.
+        position: The place of each unknown in the reordered matrix.
+        order: The unknown at each place. The last tile is padded with the number of unknowns.
+        first: For each pivot, and one more, the index of its diagonal tile.
+        lower, upper: For each tile of L off the diagonal, its index and that of its mirror image.
+        row, column: Its place, in tiles.
+        cost: The time of a factorisation, in multiplications of small tiles' entries.
+        programs: The functions on these tables, kept here so that they die together.
+    """
+
+    def __init__(self, fill: Fill, tile: int) -> None:
+        size = len(fill.position)
+        self.tile, self.pivots = tile, -(-size // tile)
+        self.position = fill.position
+        self.programs: dict[Any, Any] = {}
+        self.order = np.full(self.pivots * tile, size, np.int32)
+        self.order[fill.position] = np.arange(size)
+
+        row, column = fill.rows // tile, fill.columns // tile
+        self._keys = np.unique((column * np.int64(self.pivots) + row)[row > column])
+        self.column, self.row = np.array(np.divmod(self._keys, self.pivots), np.int32)
+        self._count = np.bincount(self.column, minlength=self.pivots)
+        self._before = np.concatenate([[0], np.cumsum(self._count)])
+        self.first = (2 * self._before + np.arange(self.pivots + 1)).astype(np.int32)
+        within = np.arange(len(self.row)) - self._before[self.column]
+        self.lower = (self.first[self.column] + 1 + within).astype(np.int32)
+        self.upper = (self.lower + self._count[self.column]).astype(np.int32)
+        products = int(((self._count + 1) ** 2).sum())
+        self.cost = products * tile**3 / (_LARGE_SPEED if tile == _LARGE_TILE else 1)
+
+    @classmethod
+    def cheapest(cls, fill: Fill) -> "Schedule":
+        """With the faster size of tile."""
+        return min((cls(fill, tile) for tile in (SMALL_TILE, _LARGE_TILE)), key=lambda s: s.cost)
+
+    @functools.cached_property
+    def updates(self) -> Updates:
+        # Each pair of tiles below a pivot updates one tile. If that is not stored, they have no
+        # column in common, and their product is zero.
+        pairs = self._count[self.column]
+        left = np.repeat(np.arange(len(pairs), dtype=np.int32), pairs)
+        offsets = np.cumsum(pairs) - pairs - self._before[self.column]
+        right = np.arange(len(left), dtype=np.int32) - offsets.astype(np.int32)[left]
+        target = self._tile_at(self.row[left], self.row[right])
+        left, right, target = (table[target >= 0] for table in (left, right, target))
+        first = np.searchsorted(self.column[left], np.arange(self.pivots + 1))
+        return Updates(first.astype(np.int32), target, self.lower[left], self.upper[right])
+
+    @property
+    def entries(self) -> int:
+        """How many numbers the tiles hold."""
+        return int(self.first[-1]) * self.tile**2
+
+    def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Where these entries of the matrix lie in the ravelled tiles."""
+        (row, i), (column, j) = (np.divmod(self.position[at], self.tile) for at in (rows, columns))
+        return ((self._tile_at(row, column) * self.tile + i) * self.tile + j).astype(np.int32)
+
+    def _tile_at(self, row: np.ndarray, column: np.ndarray) -> np.ndarray:
+        """The index of each tile, or -1 if it is not stored."""
+        found = np.where(row == column, self.first[row], -1)
+        if len(self._keys):
+            keys = np.minimum(row, column) * np.int64(self.pivots) + np.maximum(row, column)
+            at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+            side = np.where(row > column, self.lower[at], self.upper[at])
+            found = np.where(self._keys[at] == keys, side, found)
+        return found.astype(np.int32)

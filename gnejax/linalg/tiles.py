@@ -1,0 +1,209 @@
+"""Sparse LU factorisation with no pivoting, by the tables of a `Schedule`.
+
+A CPU takes one tile at a time, in a loop that compiles to a single kernel. An accelerator takes
+many tiles of one pivot at once. Neither calls the host or a sparse library.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.kernels import as_kernel
+from gnejax.linalg.schedule import SMALL_TILE, Schedule
+from gnejax.linalg.sparse import take
+
+_ACCELERATOR_WIDTH = 64  # Tiles at once: all the updates of a pivot with eight tiles below it
+
+
+class Factors(NamedTuple):
+    """L and U in tiles. A diagonal tile holds the inverses of its two triangles, less L's ones."""
+
+    tiles: Array
+    pivots: Array  # The diagonal of U, by unknown
+
+
+def factorise(schedule: Schedule, entries: Array, least: Array) -> Factors:
+    """Factorise the matrix whose ravelled tiles are `entries`.
+
+    A pivot smaller in magnitude than the unknown's `least` is replaced by it, sign included.
+    """
+    least = _to_tiles(schedule, least, padding=1)
+    tiles = entries.reshape(-1, schedule.tile, schedule.tile)
+    tiles = _by_platform(_factorise, schedule)(tiles, least)
+    inverses = jnp.diagonal(take(tiles, schedule.first[:-1]), axis1=1, axis2=2)
+    return Factors(tiles, 1 / take(inverses.ravel(), schedule.position))
+
+
+def solve(schedule: Schedule, factors: Factors, b: Array) -> Array:
+    """The x of L U x = b."""
+    x = _by_platform(_solve, schedule)(factors.tiles, _to_tiles(schedule, b, padding=0))
+    return take(x.ravel(), schedule.position)
+
+
+def _to_tiles(schedule: Schedule, vector: Array, padding: int) -> Array:
+    padded = jnp.append(vector, jnp.asarray(padding, vector.dtype))
+    return take(padded, schedule.order).reshape(-1, schedule.tile)
+
+
+def _by_platform(function: Callable[..., Array], schedule: Schedule) -> Callable[..., Array]:
+    if function in schedule.programs:
+        return schedule.programs[function]
+    one_by_one: Callable[..., Array] = functools.partial(function, schedule, 1)
+    if schedule.tile == SMALL_TILE:
+        one_by_one = as_kernel(one_by_one)
+    cpu = jax.custom_batching.sequential_vmap(one_by_one)
+    other = functools.partial(function, schedule, _ACCELERATOR_WIDTH)
+    either = functools.partial(jax.lax.platform_dependent, cpu=cpu, default=other)
+    return schedule.programs.setdefault(function, jax.jit(either))
+
+
+def _factorise(schedule: Schedule, width: int, tiles: Array, least: Array) -> Array:
+    def eliminate(pivot: Array, tiles: Array) -> Array:
+        first, last = _at(schedule.first, pivot), _at(schedule.first, pivot + 1)
+        inverses = _invert_triangles(_at(tiles, first), _at(least, pivot))
+        tiles = _put(tiles, first, inverses)
+        lower, upper = _triangles(inverses)
+        middle = first + 1 + ((last - first) >> 1)
+
+        def below(i: Array, tiles: Array) -> tuple[Array, Array]:
+            return i, _product(_at(tiles, i), upper)
+
+        def beside(i: Array, tiles: Array) -> tuple[Array, Array]:
+            return i, _product(lower, _at(tiles, i))
+
+        def update(i: Array, tiles: Array) -> tuple[Array, Array]:
+            target, left, right = (_at(table, i) for table in schedule.updates[1:])
+            return target, _at(tiles, target) - _product(_at(tiles, left), _at(tiles, right))
+
+        if not len(schedule.row):
+            return tiles
+        tiles = _each(width, first + 1, middle, below, tiles)
+        tiles = _each(width, middle, last, beside, tiles)
+        start, stop = _at(schedule.updates.first, pivot), _at(schedule.updates.first, pivot + 1)
+        return _each(width, start, stop, update, tiles)
+
+    return _loop(0, schedule.pivots, eliminate, tiles)
+
+
+def _solve(schedule: Schedule, width: int, tiles: Array, b: Array) -> Array:
+    def span(pivot: Array) -> tuple[Array, Array, Array]:
+        """Its diagonal tile, and where its other tiles begin and end in the schedule's lists."""
+        first, last = _at(schedule.first, pivot), _at(schedule.first, pivot + 1)
+        return first, (first - pivot) >> 1, (last - pivot) >> 1
+
+    def forward(pivot: Array, x: Array) -> Array:
+        diagonal, start, stop = span(pivot)
+        known = _apply(_triangles(_at(tiles, diagonal))[0], _at(x, pivot))
+
+        def subtract(i: Array, x: Array) -> tuple[Array, Array]:
+            row = _at(schedule.row, i)
+            return row, _at(x, row) - _apply(_at(tiles, _at(schedule.lower, i)), known)
+
+        x = _put(x, pivot, known)
+        return _each(width, start, stop, subtract, x) if len(schedule.row) else x
+
+    def backward(done: Array, x: Array) -> Array:
+        pivot = schedule.pivots - 1 - done
+        diagonal, start, stop = span(pivot)
+
+        def term(i: Array) -> Array:
+            return _apply(_at(tiles, _at(schedule.upper, i)), _at(x, _at(schedule.row, i)))
+
+        rest = (
+            _less_sum(width, start, stop, term, _at(x, pivot))
+            if len(schedule.row)
+            else _at(x, pivot)
+        )
+        return _put(x, pivot, _apply(_triangles(_at(tiles, diagonal))[1], rest))
+
+    return _loop(0, schedule.pivots, backward, _loop(0, schedule.pivots, forward, b))
+
+
+def _invert_triangles(tile: Array, least: Array) -> Array:
+    """L⁻¹ below the diagonal and U⁻¹ on and above it, where L U is the tile."""
+    row, column = (jax.lax.broadcasted_iota(np.int32, tile.shape, axis) for axis in (0, 1))
+
+    def step(k: Array, tile: Array) -> Array:
+        across, down = _at(tile, k), _at(tile, k, axis=1)
+        pivot, floor = _at(across, k), _at(least, k)
+        pivot = jnp.where(jnp.abs(pivot) < jnp.abs(floor), floor, pivot)
+        # Row operations below the pivot build L⁻¹, and column operations beside it build U⁻¹.
+        down = jnp.where(row == k, 1, down[:, None]) / pivot
+        across = jnp.where(column == k, 1, across[None])
+        changed = jnp.where((row == k) | (column == k), 0, tile) - down * across
+        scaled = jnp.where((column == k) & (row <= k), down, tile)
+        return jnp.where((row > k) | (column > k), changed, scaled)
+
+    return _loop(0, len(tile), step, tile)
+
+
+def _triangles(tile: Array) -> tuple[Array, Array]:
+    row, column = (jax.lax.broadcasted_iota(np.int32, tile.shape, axis) for axis in (0, 1))
+    return jnp.where(row > column, tile, row == column), jnp.where(row > column, 0, tile)
+
+
+def _product(a: Array, b: Array) -> Array:
+    if len(a) > SMALL_TILE:
+        return jnp.matmul(a, b, precision="highest")
+    # Written out, since XLA hands a dot or a sum to a library that a kernel cannot call.
+    return functools.reduce(jnp.add, (a[:, k : k + 1] * b[k : k + 1] for k in range(len(a))))
+
+
+def _apply(a: Array, x: Array) -> Array:
+    return _product(a, x[:, None])[:, 0]
+
+
+def _at(array: Any, i: Array, axis: int = 0) -> Array:
+    return jax.lax.dynamic_index_in_dim(array, i, axis, False, allow_negative_indices=False)
+
+
+def _put(array: Array, i: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(array, value, i, 0, allow_negative_indices=False)
+
+
+def _loop(start: Any, stop: Any, body: Callable[[Array, Any], Any], value: Any) -> Any:
+    def advance(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+        return carry[0] + 1, body(*carry)
+
+    return jax.lax.while_loop(lambda carry: carry[0] < stop, advance, (jnp.int32(start), value))[1]
+
+
+def _chunks(
+    width: int, start: Array, stop: Array, body: Callable[..., Array], value: Array
+) -> Array:
+    """Call `body(indices, inside, value)` on `width` indices at a time."""
+
+    def chunk(number: Array, value: Array) -> Array:
+        indices = start + number * width + jnp.arange(width, dtype=np.int32)
+        return body(indices, indices < stop, value)
+
+    return _loop(0, (stop - start + width - 1) // width, chunk, value)
+
+
+def _each(width: int, start: Array, stop: Array, new: Callable[..., Any], array: Array) -> Array:
+    """For each i, `new(i, array)` gives a different place of the array and its new value."""
+    if width == 1:
+        return _loop(start, stop, lambda i, array: _put(array, *new(i, array)), array)
+
+    def write(indices: Array, inside: Array, array: Array) -> Array:
+        places, values = jax.vmap(new, (0, None))(indices, array)
+        return array.at[jnp.where(inside, places, len(array))].set(values, mode="drop")
+
+    return _chunks(width, start, stop, write, array)
+
+
+def _less_sum(
+    width: int, start: Array, stop: Array, term: Callable[..., Array], total: Array
+) -> Array:
+    if width == 1:
+        return _loop(start, stop, lambda i, total: total - term(i), total)
+
+    def subtract(indices: Array, inside: Array, total: Array) -> Array:
+        return total - jnp.where(inside[:, None], jax.vmap(term)(indices), 0).sum(0)
+
+    return _chunks(width, start, stop, subtract, total)

@@ -1,0 +1,135 @@
+"""Find a nearby feasible point, by Levenberg-Marquardt steps that keep to the bounds."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.linalg.precision import precision
+from gnejax.linalg.projection import Polytope, project
+from gnejax.model.problem import Point, Problem
+from gnejax.optimality.judge import magnitude, row_error, typical_size
+from gnejax.optimality.status import Status
+
+
+def restore(
+    problem: Problem, x: Array, metric: Array, size: Array, live: Array, margin: Array | float = 0.0
+) -> tuple[Array, Array]:
+    """A point near x in the given metric that meets the rows, and whether one was found.
+
+    Inequalities are met with `margin` to spare.
+    """
+    if not problem.model.rows:
+        return x, jnp.array(True)
+    limits, equality = precision(x.dtype), jnp.asarray(problem.model.equality)
+
+    def values(x: Array) -> Array:
+        return problem.constraints(x) + jnp.where(equality, 0, margin)
+
+    def error(x: Array, g: Array) -> Array:
+        return row_error(problem, problem.jacobian(x), g, equality, magnitude(problem, x, size))
+
+    def improve(carry: tuple) -> tuple:
+        x, g, miss, damping, count = carry
+        rows = problem.jacobian(x)
+        norms = rows.map(jnp.square).times(metric)
+        norms = jnp.where(norms > 0, norms, 1)
+        within = Polytope(rows, -g, equality, problem.lower - x, problem.upper - x)
+        none = jnp.zeros_like
+        d, _ = project(none(x), metric, within, none(g), jnp.abs(x), going(carry), damping * norms)
+        y = arrive(problem, x, d)
+        at_y = values(y)
+        both = jnp.stack([g, at_y])
+        before, after = (jnp.where(equality | ~(both < 0), both, 0) ** 2 / norms).sum(1)
+        # Projecting on the linearised rows nears a convex set even when the violation rises.
+        left = g + rows.times(d)
+        solved = (jnp.where(equality | (left > 0), left, 0) ** 2 / norms).sum() < 1e-6 * before
+        bold = solved & jnp.isfinite(after) & (count < 100) & (miss > 1e3 * limits.eps)
+        better = bold | (after < (1 - 1e-6) * before)
+        x, g = jnp.where(better, y, x), jnp.where(better, at_y, g)
+        damping = jnp.where(better, damping * 1e-3, jnp.maximum(damping * 30, 1e-4))
+        return x, g, jnp.where(better, error(x, g), miss), damping, count + 1
+
+    def going(carry: tuple[Array, ...]) -> Array:
+        _, _, miss, damping, count = carry
+        at_rounding = (miss < 1e3 * limits.eps) & (damping > 1e-5)
+        return live & (miss > 8 * limits.eps) & ~at_rounding & (damping < 1e6) & (count < 200)
+
+    g = values(x)
+    carry = (x, g, error(x, g), jnp.asarray(1e-9, x.dtype), jnp.int32(0))
+    x, _, miss, _, _ = jax.lax.while_loop(going, improve, carry)
+    return x, miss <= limits.tol
+
+
+def arrive(problem: Problem, x: Array, step: Array) -> Array:
+    """x + step, exactly on each bound that the step reaches to within rounding."""
+    step_and_more = step * (1 + 4 * precision(x.dtype).eps)
+    y = jnp.where(step_and_more <= problem.lower - x, problem.lower, x + step)
+    y = jnp.where(step_and_more >= problem.upper - x, problem.upper, y)
+    return jnp.clip(y, problem.lower, problem.upper)
+
+
+def default_start(problem: Problem) -> Array:
+    """A point inside the bounds. It is off centre, as a centre is often stationary by symmetry."""
+    lower, upper = problem.lower, problem.upper
+    edge = jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0))
+    inward = jnp.where(jnp.isfinite(upper), -0.47, 0.47) * jnp.where(edge == 0, 1, jnp.abs(edge))
+    return jnp.where(jnp.isfinite(upper - lower), 0.53 * lower + 0.47 * upper, edge + inward)
+
+
+def keep_to_bounds(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
+    """As `repair`, for a method that needs no feasible start."""
+    x = jnp.clip(x0, problem.lower, problem.upper)
+    given, possible = _is_possible(problem, x0)
+    status = jnp.where(possible, int(Status.CONVERGED), int(Status.INFEASIBLE))
+    status = jnp.where(given, status, int(Status.NON_FINITE)).astype(jnp.int32)
+    return problem.point(jnp.where(given, x, x0)), typical_size(problem, x), status
+
+
+def _is_possible(problem: Problem, x0: Array) -> tuple[Array, Array]:
+    """Whether the start and the bounds are numbers, and whether the bounds also leave room."""
+    given = jnp.isfinite(x0).all() & ~(jnp.isnan(problem.lower) | jnp.isnan(problem.upper)).any()
+    return given, given & (problem.lower <= problem.upper).all()
+
+
+def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
+    """A feasible start where the costs are defined, its typical size, and a `Status` code.
+
+    The first try is the nearest feasible point in relative terms, and the second in the user's
+    own units, since a start near zero says little about a variable's size.
+    A cost may be undefined on the boundary, or a
+    constraint flat at the start, so later tries keep a margin and then change signs.
+    """
+    lower, upper = problem.lower, problem.upper
+    clipped = jnp.clip(x0, lower, upper)
+    size = typical_size(problem, clipped)
+    span = jnp.minimum(jnp.maximum(size, jnp.abs(x0 - clipped)), upper - lower)
+    margins = jnp.array([0, 0, 1e-1, 1e-3, 1e-6, 1e-9, 1e-12, 1e-2, 1e-2], x0.dtype)
+    signs = jnp.array([0, 0, 0, 0, 0, 0, 0, 1, -1], x0.dtype)
+
+    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
+        best, status, count = carry
+        margin, sign = margins[count], signs[count]
+        low, high = lower + margin * span, upper - margin * span
+        x = jnp.clip(jnp.where(sign == 0, x0, sign * size), low, high)
+        spare = problem.jacobian(x).map(jnp.abs).times(margin * span)
+        inner = problem.restricted(jnp.zeros_like, low, high)
+        metric = jnp.where(count == 1, size.max(), size) ** 2
+        x, feasible = restore(inner, x, metric, size, going(carry), jnp.nan_to_num(spare))
+        point = problem.point(x)
+        feasible |= ~jnp.isfinite(point.values).all() & (count == 0)
+        found = jnp.where(point.finite, int(Status.CONVERGED), int(Status.NON_FINITE))
+        found = jnp.where(feasible, found, int(Status.INFEASIBLE)).astype(jnp.int32)
+        keep = (count > 0) & (found == int(Status.INFEASIBLE))
+        point = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, point)
+        return point, jnp.where(keep, status, found), count + 1
+
+    given, possible = _is_possible(problem, x0)
+
+    def going(carry: tuple[Point, Array, Array]) -> Array:
+        return possible & (carry[1] != int(Status.CONVERGED)) & (carry[2] < len(margins))
+
+    blank = Point(x0, jnp.full_like(x0, jnp.nan), jnp.zeros(problem.model.rows, x0.dtype))
+    status = jnp.where(given, int(Status.INFEASIBLE), int(Status.NON_FINITE)).astype(jnp.int32)
+    point, status, _ = jax.lax.while_loop(going, attempt, (blank, status, jnp.int32(0)))
+    repaired = typical_size(problem, point.x)
+    return point, jnp.where(point.x == 0, jnp.minimum(size, repaired), repaired), status

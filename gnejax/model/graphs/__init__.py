@@ -1,0 +1,1 @@
+"""Traced functions as plain data: recorded once, then replayed, recast and analysed."""

@@ -1,0 +1,256 @@
+"""A traced function as plain data, which no later change to Python's variables can reach.
+
+A jaxpr cannot be pickled or given another precision, and its custom derivative rules are Python
+functions that run later. A `Graph` is the same list of primitives without those limits.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+# Primitives that only call the jaxpr in this parameter
+_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Type(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+    @property
+    def spec(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)
+
+    @property
+    def inexact(self) -> bool:
+        return jnp.issubdtype(self.dtype, jnp.inexact)
+
+
+class Step(NamedTuple):
+    """One primitive, or a `Custom` call. Inputs and outputs are slots of the graph."""
+
+    operation: Any
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.operation.name
+
+    def __reduce__(self) -> Any:
+        # JAX knows a primitive by its identity, so the receiver must use its own.
+        if isinstance(self.operation, core.Primitive):
+            return _step_of, (*_home(self.operation), *self[1:])
+        return Step, tuple(self)
+
+
+@dataclasses.dataclass(eq=False)
+class Graph:
+    """A straight-line program on numbered slots. Loops and branches hold graphs in `params`.
+
+    Attributes:
+        closed: Whether the primitive that holds this graph wants its jaxpr with the constants.
+    """
+
+    types: list[Type] = dataclasses.field(default_factory=list)
+    constants: dict[int, Any] = dataclasses.field(default_factory=dict)
+    steps: list[Step] = dataclasses.field(default_factory=list)
+    inputs: tuple[int, ...] = ()
+    outputs: tuple[int, ...] = ()
+    closed: bool = True
+
+    def slot(self, like: Any) -> int:
+        """A new slot of this shape and dtype."""
+        self.types.append(Type(tuple(like.shape), like.dtype))
+        return len(self.types) - 1
+
+    def types_of(self, slots: Sequence[int]) -> list[Type]:
+        return [self.types[slot] for slot in slots]
+
+    def walk(self) -> Iterator[Step]:
+        """Every step, those inside loops, branches and custom calls included."""
+        for step in self.steps:
+            yield step
+            inner = [step.operation.primal] if isinstance(step.operation, Custom) else []
+            for graph in inner + graphs_in(step.params):
+                yield from graph.walk()
+
+    def fix_rules(self, order: int) -> None:
+        """Trace the custom derivative rules that derivatives up to this order will need."""
+        for step in self.walk() if order else ():
+            if isinstance(step.operation, Custom):
+                # A rule that fails says so again if it is ever used.
+                with contextlib.suppress(Exception):
+                    step.operation.rule.fix_rules(order - 1)
+
+
+class Custom:
+    """A function with a derivative rule of its own, always in forward mode.
+
+    `rule` maps the inputs and the tangents of the inexact ones to the outputs and their tangents.
+    `label` is the function's name.
+    """
+
+    name = "custom"
+
+    def __init__(self, primal: Graph, trace_rule: Callable[[], Graph], label: str) -> None:
+        self.primal, self._trace_rule, self.label = primal, trace_rule, label
+
+    @functools.cached_property
+    def rule(self) -> Graph:
+        return self._trace_rule()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_trace_rule": _no_rule}
+
+
+def record(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[Any]]:
+    """Trace a function. The tracers that it closes over are returned, and are its first inputs."""
+    closed = jax.make_jaxpr(function)(*arguments)
+    tracers = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
+    return _graph_of(closed), tracers
+
+
+def graphs_in(params: dict[str, Any]) -> list[Graph]:
+    """The graphs among a step's parameters."""
+    found: list[Graph] = []
+    map_params(params, Graph, found.append)
+    return found
+
+
+def map_params(params: dict[str, Any], kind: Any, change: Callable[[Any], Any]) -> dict[str, Any]:
+    """Apply `change` to each parameter of this kind, also inside tuples."""
+
+    def visit(value: Any) -> Any:
+        if isinstance(value, kind):
+            return change(value)
+        if isinstance(value, tuple) and any(isinstance(part, kind) for part in value):
+            parts = map(visit, value)
+            return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+        return value
+
+    return {name: visit(value) for name, value in params.items()}
+
+
+def _graph_of(jaxpr: Any) -> Graph:
+    graph = Graph(closed=isinstance(jaxpr, core.ClosedJaxpr))
+    tracers: list[int] = []
+
+    def constant(value: Any, aval: Any) -> int:
+        slot = graph.slot(aval)
+        if isinstance(value, jax.core.Tracer):
+            tracers.append(slot)
+        elif jnp.issubdtype(aval.dtype, jax.dtypes.extended):
+            graph.constants[slot] = value
+        else:
+            graph.constants[slot] = np.array(value, aval.dtype)  # A copy: the user's may change.
+        return slot
+
+    def inline(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+        values, body = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
+        slots = dict(zip(body.invars, inputs, strict=True))
+        slots |= {v: constant(c, v.aval) for v, c in zip(body.constvars, values, strict=True)}
+
+        def read(atom: Any) -> int:
+            return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else slots[atom]
+
+        for equation in body.eqns:
+            name, operands = equation.primitive.name, tuple(map(read, equation.invars))
+            if name in _CALLS:
+                results = inline(equation.params[_CALLS[name]], operands)
+            else:
+                results = [graph.slot(var.aval) for var in equation.outvars]
+                graph.steps.append(Step(*_operation(equation), operands, tuple(results)))
+            slots.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, body.outvars))
+
+    arguments = [graph.slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    graph.outputs = tuple(inline(jaxpr, arguments))
+    graph.inputs = (*tracers, *arguments)
+    return graph
+
+
+def _operation(equation: Any) -> tuple[Any, dict[str, Any]]:
+    primitive, params = equation.primitive, equation.params
+    if primitive.name not in _CUSTOM:
+        return primitive, map_params(params, (core.Jaxpr, core.ClosedJaxpr), _graph_of)
+    primal, x64 = _graph_of(params["call_jaxpr"]), jax.config.values["jax_enable_x64"]
+
+    def trace_rule() -> Graph:
+        def call(*inputs: Any) -> Any:
+            return primitive.bind(*inputs, **primitive.get_bind_params(params))
+
+        with jax.enable_x64(x64):
+            if primitive.name == "custom_jvp_call":
+                return _record_rule(call, primal, jax.jvp)
+            with contextlib.suppress(Exception):  # The backward rule cannot be differentiated.
+                rule = _record_rule(call, primal, _jvp_by_transposing)
+                if all(step.name != "while" for step in rule.walk()):  # A loop has no transpose.
+                    return rule
+            return _record_rule(call, primal, _jvp_by_jacobian)
+
+    return Custom(primal, trace_rule, params["call_jaxpr"].jaxpr.debug_info.func_name), {}
+
+
+def _record_rule(call: Callable[..., Any], primal: Graph, jvp: Callable[..., Any]) -> Graph:
+    given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
+    moving = [i for i, kind in enumerate(given) if kind.inexact]
+
+    def rule(inputs: list[Any], tangents: list[Any]) -> Any:
+        def inexact_part(*values: Any) -> list[Any]:
+            replaced = dict(zip(moving, values, strict=True))
+            outputs = call(*(replaced.get(i, value) for i, value in enumerate(inputs)))
+            return [value for value, kind in zip(outputs, returned, strict=True) if kind.inexact]
+
+        values, changes = jvp(inexact_part, [inputs[i] for i in moving], tangents)
+        values, whole = iter(values), [] if len(changes) == len(returned) else call(*inputs)
+        return [next(values) if k.inexact else whole[i] for i, k in enumerate(returned)], changes
+
+    return record(rule, [kind.spec for kind in given], [given[i].spec for i in moving])[0]
+
+
+def _jvp_by_transposing(function: Callable[..., Any], at: list[Any], along: list[Any]) -> Any:
+    """The transpose of the backward rule, which is linear in its cotangent."""
+    values, backward = jax.vjp(function, *at)
+    _, forward = jax.vjp(backward, jax.tree.map(jnp.zeros_like, values))
+    return values, forward(tuple(along))[0]
+
+
+def _jvp_by_jacobian(function: Callable[..., Any], at: list[Any], along: list[Any]) -> Any:
+    blocks = jax.jacrev(function, tuple(range(len(at))))(*at)
+    changes = [
+        sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, along, strict=True))
+        for row in blocks
+    ]
+    return function(*at), changes
+
+
+def _no_rule() -> Graph:
+    raise NotImplementedError(
+        "This game was pickled, and a function in it has a custom derivative rule that is not "
+        "known to so high an order. Build the game again from its functions."
+    )
+
+
+@functools.cache
+def _home(primitive: core.Primitive) -> tuple[str, str]:
+    """A module that holds this primitive, JAX's own if there is one, and its name there."""
+    for module in sorted(sys.modules.copy(), key=lambda name: not name.startswith("jax.")):
+        for name, value in getattr(sys.modules[module], "__dict__", {}).copy().items():
+            if value is primitive:
+                return module, name
+    raise TypeError(f"The game cannot be pickled: no module holds its primitive {primitive.name}.")
+
+
+def _step_of(module: str, name: str, *rest: Any) -> Step:
+    return Step(getattr(importlib.import_module(module), name), *rest)

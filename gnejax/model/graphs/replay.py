@@ -1,0 +1,109 @@
+"""Evaluate a graph, under whatever JAX transformation is in force."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from gnejax.model.graphs.graph import Custom, Graph, Step, map_params
+
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+
+
+def replay(graph: Graph, *inputs: Any) -> list[Any]:
+    """The graph's outputs.
+
+    `stop_gradient` is the identity here. It has shaped the gradients that were recorded, and what
+    is differentiated later is an equilibrium, which moves with all that those gradients read.
+    """
+    values = graph.constants | dict(zip(graph.inputs, inputs, strict=True))
+    for step in graph.steps:
+        results = apply(step, [values[slot] for slot in step.inputs])
+        values.update(zip(step.outputs, results, strict=True))
+    return [values[slot] for slot in graph.outputs]
+
+
+def apply(step: Step, inputs: Sequence[Any]) -> Sequence[Any]:
+    """The outputs of one step."""
+    operation = step.operation
+    if isinstance(operation, Custom):
+        return _call_custom(operation, inputs)
+    if step.name == "stop_gradient":
+        return inputs
+    params = map_params(step.params, Graph, _jaxpr_of)
+    if step.name in _PRODUCTS and params["precision"] is None:
+        params["precision"] = _matmul_precision()
+    bind = functools.partial(operation.bind, **operation.get_bind_params(params))
+    if step.name == "while":
+        return _reversible(lambda *inputs: bind(*inputs))(*inputs)
+    return bind(*inputs) if operation.multiple_results else [bind(*inputs)]
+
+
+def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function that has only forward derivatives, with both modes, by way of its Jacobian.
+
+    JAX cannot reverse a `while_loop`, and the backward rule of a `custom_vjp` may hold one.
+    """
+    wrapped = jax.custom_jvp(function)
+
+    def floats(*inputs: Any) -> list[Any]:
+        return list(filter(_inexact, function(*inputs)))
+
+    def rule(at: Sequence[Any], along: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        moving = [i for i, t in enumerate(along) if _inexact(t) and type(t) is not SymbolicZero]
+
+        def jacobian(*inputs: Any) -> list[Any]:
+            return jax.tree.leaves(jax.jacfwd(floats, tuple(moving))(*inputs))
+
+        values, blocks = wrapped(*at), iter(_reversible(jacobian)(*at) if moving else ())
+
+        def change(value: Any) -> Any:
+            if not _inexact(value):
+                return np.zeros(value.shape, jax.dtypes.float0)
+            parts = [jnp.tensordot(next(blocks), along[i], jnp.ndim(along[i])) for i in moving]
+            return sum(parts, jnp.zeros_like(value)).astype(value.dtype)
+
+        return values, list(map(change, values))
+
+    wrapped.defjvp(rule, symbolic_zeros=True)
+    return wrapped
+
+
+def _inexact(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jnp.inexact)
+
+
+def _jaxpr_of(graph: Graph) -> Any:
+    specs = [kind.spec for kind in graph.types_of(graph.inputs)]
+    closed = jax.make_jaxpr(functools.partial(replay, graph))(*specs)
+    return closed if graph.closed else closed.jaxpr
+
+
+def _matmul_precision() -> Any:
+    """What JAX would give a product that is traced now."""
+    if jax.config.values["jax_default_matmul_precision"] is None:
+        return None
+    vector = np.ones(2, np.float32)
+    return jax.make_jaxpr(lambda a: jax.lax.dot(a, a))(vector).eqns[-1].params["precision"]
+
+
+def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
+    primal = custom.primal
+    given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
+
+    def rule(at: Sequence[Any], along: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+        moving = [t for t, kind in zip(along, given, strict=True) if kind.inexact]
+        results = replay(custom.rule, *at, *moving)
+        changes = iter(results[len(returned) :])
+        return results[: len(returned)], [
+            jnp.asarray(next(changes)) if k.inexact else np.zeros(k.shape, jax.dtypes.float0)
+            for k in returned
+        ]
+
+    function = jax.custom_jvp(lambda *inputs: replay(primal, *inputs))
+    function.defjvp(rule)
+    return function(*inputs)

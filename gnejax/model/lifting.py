@@ -1,0 +1,86 @@
+"""A game with kinks as a smooth game of more players.
+
+Each kink's side θ in [0, 1] becomes a variable, chosen by a further player to maximise θ c, where c
+is the kink's switch. So θ is 1 where c > 0 and 0 where c < 0, and at c = 0 it takes the value that
+balances the real player's conditions. The lifted KKT points are the points at which some
+subgradient of each player's own problem vanishes.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.forms import Form
+from gnejax.model.layout import Layout
+from gnejax.model.tracing import Env
+
+
+class _LiftedForm(Form):
+    """The real players, and then the choosers of sides."""
+
+    def __init__(self, form: Form) -> None:
+        real = form.layout
+        # Blocks are padded to one width, so the sides are dealt out to about as many players again.
+        each = max(real.width, -(-form.sides // real.players))
+        sizes = [*real.sizes, *np.diff([*range(0, form.sides, each), form.sides])]
+        super().__init__(
+            Layout([(int(n),) for n in sizes], [None] * len(sizes), False), form.params
+        )
+        self._form, self.captured = form, form.captured
+
+    def split(self, env: Env, z: Array) -> tuple[Env, Array]:
+        """The real game's arguments."""
+        size = self._form.layout.size
+        return env._replace(sides=z[size:]), z[:size]
+
+    def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+        sided, at = self.split(env, x)
+        costs, gradient = self._form.deviate(sided, at if y is x else self.split(env, y)[1], at)
+        switches, _ = self._form.switches(sided, at)
+        return jnp.pad(costs, (0, self.layout.players - len(costs))), jnp.append(
+            gradient, -switches
+        )
+
+    def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
+        costs, gradient = self.deviate(env, x, x)
+        return costs[player], self.layout.to_blocks(gradient)[player]
+
+    def is_quadratic(self) -> bool:
+        return False
+
+    def bounds(self, env: Env) -> tuple[Any, Any]:
+        lower, upper = self._form.bounds(env)
+        added = (0, self._form.sides)
+        return jnp.pad(lower, added), jnp.pad(upper, added, constant_values=1)
+
+
+class Lifted(Model):
+    """It has the rows of the `real` model, which bind no chooser of sides."""
+
+    form: _LiftedForm
+
+    def __init__(self, real: Model) -> None:
+        super().__init__(_LiftedForm(real.form))
+        self.real = real
+        self.row_owner, self.equality, self.affine = real.row_owner, real.equality, real.affine
+        self.rows, self.curved = real.rows, real.curved
+        kinked = any(row.function.roughness.kinks for row in real.form.dense + real.form.local)
+        self.coupled = real.coupled or kinked
+
+    @classmethod
+    def of(cls, real: Model) -> "Lifted":
+        if "lifted" not in real.programs:
+            real.programs["lifted"] = cls(real)
+        return real.programs["lifted"]
+
+    def binds_player(self, player: Any, rows: Any = slice(None)) -> Any:
+        return super().binds_player(player, rows) & (player < self.real.layout.players)
+
+    def weights(self, given: Array) -> Array:
+        return jnp.pad(given, (0, self.layout.players - len(given)), constant_values=1)
+
+    def constraints(self, env: Env, x: Array) -> Array:
+        return self.real.constraints(*self.form.split(env, x))

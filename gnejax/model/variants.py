@@ -1,0 +1,79 @@
+"""A game's forms for each kind of `params` that it may be given.
+
+An integer default may be an index, or a quantity that someone wrote without its point. Only tracing
+tells which, and a later trace might see other Python variables. So a game with integer defaults is
+traced twice when it is built: as given, and with floats in place of all that can be floats.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from gnejax.model.forms import Form
+from gnejax.model.layout import float_type, is_traced
+
+_ALTERED = (
+    "game.params no longer has the entries and shapes that it was built with. Build a new Game."
+)
+
+
+class Forms:
+    """The form for the default `params`, and perhaps one with more of them as floats."""
+
+    def __init__(self, build: Callable[[Any], Form], defaults: Any) -> None:
+        leaves = jax.tree.leaves(defaults)
+        self._structure: Any = jax.tree.structure(defaults)
+        self._shapes = [leaf.shape for leaf in leaves]
+        self._dtypes = [leaf.dtype for leaf in leaves]
+        self._widened: set[int] = set()
+
+        def form(floats: set[int]) -> Form:
+            specs = [
+                jax.ShapeDtypeStruct(leaf.shape, float_type() if i in floats else leaf.dtype)
+                for i, leaf in enumerate(leaves)
+            ]
+            return build(self._structure.unflatten(specs))
+
+        def widen(candidates: list[int]) -> None:
+            try:
+                self._with_floats = form(self._widened.union(candidates))
+                self._widened.update(candidates)
+            except Exception:  # Whatever an index or a seed raises when it is a float
+                for half in (candidates[::2], candidates[1::2]) if len(candidates) > 1 else ():
+                    widen(half)
+
+        self._as_given = self._with_floats = form(set())
+        if whole := [i for i, dtype in enumerate(self._dtypes) if dtype.kind != "f"]:
+            widen(whole)
+
+    def fit(self, params: Any) -> Any:
+        """Checked `params`, with a float for each integer that its default's type cannot hold."""
+        leaves = jax.tree.leaves(params)
+        structure: Any = jax.tree.structure(params)
+        if structure != self._structure:
+            raise ValueError(_ALTERED)
+
+        def fitted(leaf: Any, dtype: np.dtype) -> Any:
+            if np.can_cast(leaf.dtype, dtype) or "f" in (leaf.dtype.kind, dtype.kind):
+                return leaf
+            fits = dtype.kind != "b" if is_traced(leaf) else (leaf.astype(dtype) == leaf).all()
+            return leaf if fits else leaf.astype(float_type())
+
+        return structure.unflatten(map(fitted, leaves, self._dtypes))
+
+    def choose(self, params: Any) -> Form:
+        """The form that takes one lane's fitted `params`."""
+        leaves = jax.tree.leaves(params)
+        if [leaf.shape for leaf in leaves] != self._shapes:
+            raise ValueError(_ALTERED)
+        pairs = enumerate(zip(leaves, self._dtypes, strict=True))
+        changed = {i for i, (leaf, dtype) in pairs if leaf.dtype.kind == "f" != dtype.kind}
+        for i in changed - self._widened:
+            path, _ = jax.tree.leaves_with_path(params)[i]
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} must fit the type of its default, "
+                f"{self._dtypes[i]}: the game's functions use it as an index or the like."
+            )
+        return self._with_floats if changed else self._as_given

@@ -1,0 +1,89 @@
+"""What a solution's message adds to that of its status."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.problem import Problem
+from gnejax.optimality.roughness import distance_to_kinks
+from gnejax.optimality.status import Status
+
+_NEAR = 0.05  # Of the variables' sizes: iterates that a kink traps hop across it by about this.
+_SHOWN = 3
+_LOCAL = (
+    "The check was local, as not every player is provably convex. "
+    "Run verify() to look for a better distant strategy."
+)
+
+
+class _Place(NamedTuple):
+    """One operation that is not smooth."""
+
+    function: str
+    operation: str
+    first: int = 0  # Its first switch
+    switches: int = 0  # None are followed for an opaque operation.
+    stride: int = 0  # From one player's switches to the next, if the function is stacked
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Diagnosis:
+    """The arrays have the solution's batch axes."""
+
+    convex: Array
+    sides: Array | None
+    near: Array | None  # For each kink
+    places: tuple[_Place, ...] = dataclasses.field(metadata={"static": True})
+    players: tuple[str, ...] = dataclasses.field(metadata={"static": True})
+
+    def notes(self, status: Status, lanes: Any) -> list[str]:
+        """Sentences on these lanes, which all have this status."""
+        convex = np.asarray(self.convex)[lanes].all()
+        if status == Status.CONVERGED:
+            return [] if convex else [_LOCAL]
+        if status == Status.INFEASIBLE:
+            return []
+        near = np.zeros(0) if self.near is None else np.asarray(self.near)[lanes]
+        near = near.any(axis=tuple(range(near.ndim - 1)))
+        named = list(
+            dict.fromkeys(note for place in self.places for note in self._name(place, near))
+        )
+        doubtful = status == Status.CYCLING and not (convex or named)
+        return named[:_SHOWN] + ["The game may have no equilibrium."] * doubtful
+
+    def _name(self, place: _Place, near: np.ndarray) -> list[str]:
+        if not place.switches:
+            return [f"{place.function} is not smooth: it uses `{place.operation}`."]
+        owners = [f", for {player}," for player in self.players] if place.stride else [""]
+        return [
+            f"{place.function}{owner} has a kink or a jump here, in `{place.operation}`."
+            for v, owner in enumerate(owners)
+            if near[place.first + v * place.stride :][: place.switches].any()
+        ]
+
+
+def diagnose(
+    problem: Problem, x: Array, size: Array, convex: Array, sides: Array | None
+) -> Diagnosis:
+    model, near = problem.model, None
+    if sides is not None:
+        data, x, size, sides = jax.lax.stop_gradient((problem.data, x, size, sides))
+        near = distance_to_kinks(Problem(model, data), x, size) < _NEAR
+    players = tuple(map(model.layout.label, range(model.layout.players * bool(model.form.rough))))
+    return Diagnosis(convex, sides, near, _places(model), players)
+
+
+def _places(model: Model) -> tuple[_Place, ...]:
+    kinks, opaque = [], []
+    for function in model.form.rough:
+        first, stride = function.first_side, function.roughness.switches * function.per_player
+        for _, operation, count in function.roughness.kinks:
+            kinks.append(_Place(function.label, operation, first, count, stride))
+            first += count
+        opaque += [_Place(function.label, operation) for operation in function.roughness.opaque]
+    return (*kinks, *opaque)

@@ -1,0 +1,1 @@
+"""One lane's solve, as pure functions: the loop, its stages and its derivatives."""

@@ -1,0 +1,88 @@
+"""The stages that look for a better point near a stationary one that is in doubt."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.methods.newton import Newton
+from gnejax.model.flat import Model
+from gnejax.model.lifting import Lifted
+from gnejax.model.problem import Data, Problem
+from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.optimality.curvature import way_down
+from gnejax.optimality.plateau import numb_variables, survey
+from gnejax.optimality.roughness import way_across
+from gnejax.optimality.solution import Outcome
+from gnejax.optimality.stationary import Stationary, first_found, is_found
+from gnejax.optimality.status import Status
+from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
+from gnejax.solving.loop import iterate, once
+from gnejax.solving.recovery import carry_on
+
+_BOX = 0.3  # As a power of the tolerance: a box so small that each branch is all but linear in it
+_BOX_STEPS = 60  # Three times what a linear programme takes
+
+
+class Checks(NamedTuple):
+    model: Model
+    tol: float
+
+    def inspect(self, data: Data, outcome: Outcome) -> Outcome:
+        """Search along the flattest directions, over plateaus, and across kinks and jumps."""
+        at, no = self._stationary(data, outcome), jnp.array(False)
+        nothing = jnp.full_like(outcome.x, jnp.nan), no, no
+        cheaper, slides, endless = once(numb_variables(at).any(), lambda _: survey(at), nothing)
+        trust_curvature, kinks = ~no, outcome.kinks
+        if kinks is not None:
+            on = touched(Problem(self.model, data), outcome, self.tol)
+            # A kink can hold a player on a concave branch. A straight step shows which it is.
+            trust_curvature = ~on.any() | (self.model.equality & ~self.model.affine).any()
+            lifted = lifted_outcome(outcome, kinks.sides)
+            kinks = kinks._replace(concave=on & concave_kinks(Lifted.of(self.model), data, lifted))
+        found = [cheaper, way_down(at, trust_curvature)]
+        if self.model.form.rough:
+            found.append(way_across(at))
+        better = first_found(jnp.stack(found))
+        status = jnp.where(endless, int(Status.DIVERGED), outcome.retry.if_refuted)
+        refuted = outcome.suspect & (slides | is_found(better))
+        return self._verdict(outcome._replace(suspect=no, kinks=kinks), refuted, status, better)
+
+    def cross(self, data: Data, outcome: Outcome) -> Outcome:
+        """A minimum on concave kinks is one on each of their branches. Solve those near x.
+
+        This finds the way down even if it must keep to many convex kinks.
+        """
+        assert outcome.kinks is not None
+        problem, (sides, concave) = SparseProblem(Lifted.of(self.model), data), outcome.kinks
+        at, x, radius = self._stationary(data, outcome), outcome.x, self.tol**_BOX * outcome.size
+
+        def branch(side: Array) -> Array:
+            lower = jnp.maximum(problem.lower, jnp.append(x - radius, jnp.where(concave, side, 0)))
+            upper = jnp.minimum(problem.upper, jnp.append(x + radius, jnp.where(concave, side, 1)))
+            start = lifted_outcome(outcome._replace(history=None), jnp.where(concave, side, sides))
+            boxed, last_step = problem.restricted(None, lower, upper), outcome.steps + _BOX_STEPS
+            end = iterate(boxed, Newton(), boxed.point(start.x), start, self.tol, last_step)
+            return at.better(end.x[: len(x)])
+
+        better = first_found(jax.lax.map(branch, jnp.arange(2, dtype=x.dtype)))
+        return self._verdict(
+            _with_none_to_cross(outcome), is_found(better), outcome.retry.if_refuted, better
+        )
+
+    def _stationary(self, data: Data, outcome: Outcome) -> Stationary:
+        sides = None if outcome.kinks is None else outcome.kinks.sides
+        problem = with_matrices(self.model, data.with_sides(sides))
+        return Stationary(problem, outcome.x, outcome.multipliers, outcome.size, self.tol)
+
+    def _verdict(self, outcome: Outcome, refuted: Array, status: Array, better: Array) -> Outcome:
+        retry = carry_on(self.model, outcome.retry, better)
+        failed = _with_none_to_cross(outcome)._replace(status=status, retry=retry)
+        return jax.tree.map(lambda a, b: jnp.where(refuted, a, b), failed, outcome)
+
+
+def _with_none_to_cross(outcome: Outcome) -> Outcome:
+    if (kinks := outcome.kinks) is None:
+        return outcome
+    return outcome._replace(kinks=kinks._replace(concave=jnp.zeros_like(kinks.concave)))

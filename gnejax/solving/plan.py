@@ -1,0 +1,164 @@
+"""A solve as a sequence of stages, each a pure function of one lane.
+
+Every lane runs `first`. The `later` stages serve the few lanes that need them, so a caller who
+can see the outcome compiles and runs them only then.
+"""
+
+import dataclasses
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.linalg.precision import precision
+from gnejax.methods.auto import Auto
+from gnejax.methods.base import Method, PrimalDual, number_between
+from gnejax.methods.parts.feasibility import default_start, keep_to_bounds, repair
+from gnejax.model.flat import Model
+from gnejax.model.game import whole_number
+from gnejax.model.layout import float_type
+from gnejax.model.problem import Data, Point, Problem
+from gnejax.model.sparse import with_matrices
+from gnejax.optimality.judge import assess, measure
+from gnejax.optimality.solution import History, Outcome, Solution, report
+from gnejax.solving.checks import Checks
+from gnejax.solving.kinks import with_natural_sides
+from gnejax.solving.loop import iterate, once, problem_for
+from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
+
+_MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
+
+
+class Stage(NamedTuple):
+    """`needed` works on a lane or a batch; `run` takes a lane that needs it."""
+
+    name: str
+    needed: Callable[[Outcome], Any]
+    run: Callable[[Data, Outcome], Outcome]
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """The static choices of a solve. Equal plans share compiled programs."""
+
+    model: Model
+    methods: tuple[Method, ...]
+    tol: float
+    max_steps: int
+    history: bool
+
+    @property
+    def judged(self) -> Model:
+        """The model whose KKT conditions the methods solve."""
+        return self.model if self.methods[0].shares_prices else self.model.unshared
+
+    @property
+    def repairs(self) -> bool:
+        """Whether the main method needs a feasible start."""
+        return not isinstance(self.methods[0], PrimalDual)
+
+    @functools.cached_property
+    def later(self) -> tuple[Stage, ...]:
+        """They run in turn, again and again, until no lane needs any."""
+        checks = Checks(self.judged, self.tol)
+        stages = [Stage("inspect", _is_suspect, checks.inspect)]
+        if self.model.form.sides:
+            stages.append(Stage("cross", _is_on_concave_kink, checks.cross))
+        if len(self.methods) == 1:
+            return tuple(stages)
+        again = Recovery(self.judged, self.methods[1], self.tol, self.max_steps, self.repairs)
+        retries = [Stage("retry", functools.partial(again.is_due, False), again.retry)]
+        if self.model.form.sides:
+            retries.append(Stage("lift", functools.partial(again.is_due, True), again.lift))
+        return (*retries[::-1], *stages)
+
+    def is_unfinished(self, outcome: Outcome) -> Any:
+        return functools.reduce(operator.or_, (stage.needed(outcome) for stage in self.later))
+
+    def first(self, data: Data, x0: Array | None) -> Outcome:
+        """Repair the start and run the main method."""
+        return self.main(data, self.begin(data, x0))
+
+    def begin(self, data: Data, x0: Array | None) -> tuple[Point, Array, Array]:
+        """The start, repaired if the main method needs that, its typical size and a status."""
+        pose, prepare = (with_matrices, repair) if self.repairs else (Problem, keep_to_bounds)
+        problem = pose(self.judged, data)
+        return prepare(problem, default_start(problem) if x0 is None else x0)
+
+    def main(self, data: Data, begun: tuple[Point, Array, Array]) -> Outcome:
+        method, (point, size, status) = self.methods[0], begun
+        x, zero, no, rows = point.x, jnp.int32(0), jnp.array(False), self.max_steps + 1
+        history = None
+        if self.history:
+            blank = jnp.zeros((rows, x.size), x.dtype)
+            history = History(blank, blank[:, 0], jnp.zeros(rows, jnp.int32))
+        retry = first_retry(self.model, x)
+        start = Outcome(
+            x, point.values, status, x[0], zero, zero, size, no, no, ~no, retry, None, history
+        )
+        problem = problem_for(method, self.judged, data)
+        outcome = iterate(problem, method, point, start, self.tol, jnp.int32(self._main_steps))
+        outcome = with_natural_sides(problem, outcome, self.tol)
+        if self.judged is self.model:
+            return outcome
+        return outcome._replace(normalized=self._is_normalized(data, outcome))
+
+    def finish(self, data: Data, outcome: Outcome) -> Outcome:
+        """The later stages, for a caller who cannot see the outcome."""
+
+        def one_pass(outcome: Outcome) -> Outcome:
+            for _, needed, run in self.later:
+                outcome = once(needed(outcome), functools.partial(run, data), outcome)
+            return outcome
+
+        return jax.lax.while_loop(self.is_unfinished, one_pass, outcome)
+
+    def report(self, data: Data, outcome: Outcome) -> Solution:
+        return report(Problem(self.judged, data), outcome)
+
+    @property
+    def _main_steps(self) -> int:
+        """The main method leaves a fallback some of the steps."""
+        if len(self.methods) == 1:
+            return self.max_steps
+        if self.repairs:
+            return self.max_steps - min(self.max_steps // 4, self.methods[1].default_steps)
+        if self.model.form.sides:  # It cannot come to rest on a kink, and the fallback can.
+            return min(self.max_steps, RESTART_STEPS)
+        # The fallback is the same method, and starting again would only waste a small allowance.
+        return min(self.max_steps, max(self.max_steps // 2, 2 * self.methods[0].patience))
+
+    def _is_normalized(self, data: Data, outcome: Outcome) -> Array:
+        problem = with_matrices(self.model, data)
+        point = problem.point(outcome.x)
+        guess = jnp.zeros_like(point.values)
+        scales, _ = measure(problem, point, guess, outcome.size)
+        found = assess(problem, point, scales, scales.metric, guess, jnp.array(True))
+        return found.residual <= 100 * self.tol
+
+
+def _is_suspect(outcome: Outcome) -> Any:
+    return outcome.suspect
+
+
+def _is_on_concave_kink(outcome: Outcome) -> Any:
+    assert outcome.kinks is not None
+    return outcome.kinks.concave.any(-1)
+
+
+def make_plan(
+    model: Model, method: Method | None, tol: float | None, max_steps: int | None, history: bool
+) -> Plan:
+    """Check the settings of a solve, and fill in the defaults."""
+    method = Auto() if method is None else method
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be an instance such as Auto() or EGNE(), not {method!r}.")
+    methods = method.stages(model)
+    tol = precision(float_type()).tol if tol is None else number_between(tol, "tol", 0, 1)
+    steps = methods[0].default_steps if max_steps is None else max_steps
+    steps = min(whole_number(steps, "max_steps", 0), _MOST_STEPS)
+    return Plan(model, methods, tol, steps, bool(history))

@@ -1,0 +1,155 @@
+"""The stages that try again after a failure.
+
+The first attempt begins where the main method did, or where it ended if that was close. After a
+check has found a better point, the next begins there. The others begin at scattered points. In a
+game with kinks, every other attempt solves for their sides too. A failed attempt leaves the earlier
+verdict standing, which says more about the start that the user gave.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.methods.base import Method
+from gnejax.methods.newton import Newton
+from gnejax.methods.parts.feasibility import repair
+from gnejax.model.flat import Model
+from gnejax.model.lifting import Lifted
+from gnejax.model.problem import Data, Problem
+from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.optimality.judge import typical_size
+from gnejax.optimality.solution import Kinks, Outcome, Retry
+from gnejax.optimality.stationary import is_found
+from gnejax.optimality.status import Status
+from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
+from gnejax.solving.loop import iterate, problem_for
+from gnejax.solving.starts import restart
+
+_CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
+_MOST_ATTEMPTS = 20  # Twice what the hardest of some thousands of matrix games needed
+RESTART_STEPS = 50  # Newton mostly succeeds in this many steps or not at all.
+
+
+class _CautiousNewton(Newton):
+    """In a lifted game, a point on a concave kink is an unstable one."""
+
+    first_caution = RESTART_STEPS // 2
+
+
+def first_retry(model: Model, start: Array) -> Retry:
+    lifted, refuted = jnp.array(bool(model.form.sides)), jnp.int32(Status.NOT_A_MINIMUM)
+    return Retry(start, jnp.int32(_per_start(model)), jnp.int32(0), lifted, refuted)
+
+
+def carry_on(model: Model, retry: Retry, better: Array) -> Retry:
+    """After a stationary point was refuted. Without a `better` one, the solve is over."""
+    return retry._replace(
+        start=better,
+        resumes=jnp.int32(_per_start(model)),
+        attempts=jnp.where(
+            is_found(better), jnp.maximum(retry.attempts, _per_start(model)), _MOST_ATTEMPTS
+        ),
+        lifted=jnp.array(False),
+    )
+
+
+def _per_start(model: Model) -> int:
+    return 2 if model.form.sides else 1
+
+
+class Recovery(NamedTuple):
+    model: Model
+    method: Method
+    tol: float
+    max_steps: int
+    repaired: bool  # Whether the main method had a feasible start
+
+    def is_due(self, lifted: bool, outcome: Outcome) -> Any:
+        """For a lane or a batch."""
+        status, retry = outcome.status, outcome.retry
+        failed = (status != int(Status.CONVERGED)) & (status != int(Status.INFEASIBLE))
+        # Only a repair can help with a start at which the game is undefined.
+        mendable = (retry.attempts < _per_start(self.model)) & (not self.repaired)
+        failed &= (status != int(Status.NON_FINITE)) | mendable
+        left = (outcome.steps < self.max_steps) & (retry.attempts < _MOST_ATTEMPTS)
+        return failed & left & (retry.lifted == lifted)
+
+    def retry(self, data: Data, failed: Outcome) -> Outcome:
+        """Run the method on the game as written."""
+        problem = problem_for(self.method, self.model, data)
+        x, before = self._start(problem, failed)
+        if self.repaired:
+            point = problem.point(x)
+        else:
+            point, size, status = repair(with_matrices(self.model, data), x)
+            status = jnp.where(self.is_due(False, failed), status, failed.status)
+            before = before._replace(size=size, status=status)
+        new = iterate(problem, self.method, point, before, self.tol, self._last_step(failed))
+        new = with_natural_sides(problem, new, self.tol)
+
+        converged = new.status == int(Status.CONVERGED)
+        is_first = failed.retry.attempts + 1 == _per_start(self.model)
+        # Following the field tells more about why a game has no answer than Newton's steps do.
+        telling = (failed.status == int(Status.DIVERGED)) | (failed.status == int(Status.CYCLING))
+        keep = telling & ~converged & (before.status == int(Status.CONVERGED))
+        new = new._replace(status=jnp.where(keep, failed.status, new.status))
+        return self._merge(failed, new, converged | is_first)
+
+    def lift(self, data: Data, failed: Outcome) -> Outcome:
+        """Run Newton on the smooth game in which the kinks' sides are variables."""
+        real, problem = Problem(self.model, data), SparseProblem(Lifted.of(self.model), data)
+        x, before = self._start(real, failed)
+        before = lifted_outcome(before._replace(x=x), self.model.form.switches(real.env, x)[1])
+        new = iterate(
+            problem,
+            _CautiousNewton(),
+            problem.point(before.x),
+            before,
+            self.tol,
+            self._last_step(failed),
+        )
+
+        (x, sides), size = jnp.split(new.x, [len(x)]), new.size[: len(x)]
+        solved = (new.status == int(Status.CONVERGED)) & sides_are_exact(real, x, size, sides)
+        kinks = Kinks(sides, jnp.zeros(sides.shape, bool))
+        return self._merge(
+            failed, new._replace(x=x, size=size, suspect=solved, kinks=kinks), solved
+        )
+
+    def _start(self, problem: Problem, failed: Outcome) -> tuple[Array, Outcome]:
+        """Where to begin, and the outcome to continue. Under `vmap`, only if that is due."""
+        retry = failed.retry
+        close = (failed.residual < _CLOSE) & (failed.status != int(Status.DIVERGED))
+        close &= (retry.attempts < _per_start(self.model)) & self.repaired
+        x = jnp.where(retry.resumes > 0, retry.start, restart(problem, failed.size, retry.attempts))
+        due = self.is_due(False, failed) | self.is_due(True, failed)
+        status = jnp.where(due, int(Status.CONVERGED), int(Status.STALLED)).astype(jnp.int32)
+        carries_on = (retry.resumes > 0) & (retry.attempts >= _per_start(self.model))
+        moved = jnp.abs(x - failed.x) > _CLOSE * failed.size  # Far enough to leave its size behind
+        size = jnp.where(carries_on & moved, typical_size(problem, x), failed.size)
+        return jnp.where(close, failed.x, x), failed._replace(status=status, size=size)
+
+    def _last_step(self, failed: Outcome) -> Array:
+        """The first attempts may take half of the steps left. Carrying on also gets longer."""
+        left, retry = self.max_steps - failed.steps, failed.retry
+        first = jnp.clip(left // 2, RESTART_STEPS, self.method.default_steps)
+        later = jnp.where(retry.resumes > 0, 2 * RESTART_STEPS, RESTART_STEPS)
+        allowed = jnp.where(retry.attempts < _per_start(self.model), first, later)
+        return failed.steps + jnp.minimum(allowed, left)
+
+    def _merge(self, failed: Outcome, new: Outcome, replace: Array) -> Outcome:
+        """The new outcome or the old verdict, with the counts of both."""
+        retry, diverged = failed.retry, failed.status == int(Status.DIVERGED)
+        retry = retry._replace(
+            resumes=jnp.maximum(retry.resumes - 1, 0),
+            attempts=retry.attempts + 1,
+            lifted=~retry.lifted & bool(self.model.form.sides),
+            if_refuted=jnp.where(diverged, failed.status, retry.if_refuted),
+        )
+        new, failed = (
+            outcome._replace(steps=new.steps, evaluations=new.evaluations, retry=retry)
+            for outcome in (new, failed._replace(history=new.history))
+        )
+        return jax.tree.map(lambda a, b: jnp.where(replace, a, b), new, failed)

@@ -1,0 +1,135 @@
+"""Small games run as one CPU kernel, and where they cannot, the user is told why."""
+
+import functools
+import re
+
+import jax
+import numpy as np
+import pytest
+from fresh_process import assert_runs
+from typer.testing import CliRunner
+
+import gnejax as gx
+from benchmarks.games import planted_quadratic
+from gnejax import kernels
+from gnejax.cli import app
+from gnejax.drivers import programs, single
+from gnejax.drivers.products import with_plain_products
+
+pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
+
+
+@pytest.fixture
+def executables(monkeypatch):
+    """All that a solve or a batch compiles ahead of time."""
+    made, compile_ = [], jax.stages.Lowered.compile
+    kernels.support()
+
+    def spy(*arguments, **options):
+        made.append(compile_(*arguments, **options))
+        return made[-1]
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", spy)
+    return made
+
+
+@pytest.fixture
+def unprobed(monkeypatch):
+    """As at the start of a process."""
+    monkeypatch.setattr(kernels, "_probe", functools.cache(kernels._probe.__wrapped__))
+    monkeypatch.setattr(kernels, "_warned", False)
+
+
+def doubling():
+    """Whether a batch's program is a kernel, once both kinds of program gave the right value."""
+    two, values = np.array(2.0), np.arange(5.0)
+    program = programs.Compiler(jax.lax.mul, two, values, (jax.devices()[0],)).program(4, 4)
+    np.testing.assert_array_equal(program(two, values, np.array([4, 0, 2])), [8, 0, 4])
+    assert single._Program(lambda a, b: a * b, (two, two), small=True)(two, two) == 4
+    assert program.in_turn == kernels.is_kernel(program.compiled)
+    return program.in_turn
+
+
+def doctor():
+    result = CliRunner().invoke(app, ["doctor"])
+    assert result.exit_code == 0, result.output
+    lines = (line.partition("  ") for line in result.output.splitlines())
+    return {topic: finding.strip() for topic, _, finding in lines}
+
+
+@pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
+def test_every_stage_of_the_market_is_one_kernel(solve, executables):
+    assert solve(gx.games.brazil_2020()).converged.all()
+    assert len(executables) >= 3 and all(map(kernels.is_kernel, executables))
+
+
+@pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
+def test_a_game_of_matrices_is_one_kernel(solve, executables):
+    game, _, truth = planted_quadratic(players=3, width=4)
+    found = solve(game)
+    np.testing.assert_allclose(found.flat - truth, 0, atol=1e-8)
+    assert len(executables) >= 3 and all(map(kernels.is_kernel, executables))
+
+
+@pytest.mark.parametrize(
+    "product", ["ij,kj->ik", "ji,jk->ik", "ji,kj->ik", "ibj,kjb->bik", "jil,klj->ik"]
+)
+def test_a_product_in_any_form_is_inline(product):
+    sizes, random = {"i": 5, "j": 6, "k": 7, "b": 3, "l": 2}, np.random.default_rng(0)
+    operands = [random.normal(size=[*map(sizes.get, a)]) for a in re.split(",|->", product)[:2]]
+
+    def thrice(a, b):
+        once = lambda scale: jax.numpy.einsum(product, scale * a, b)
+        return jax.lax.map(once, np.arange(3.0)).sum(0)
+
+    kernel = kernels.as_kernel(with_plain_products(thrice))
+    compiled = kernels.try_compile(jax.jit(kernel).lower(*operands))
+    assert kernels.is_kernel(compiled)
+    np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))
+
+
+def test_an_option_that_xla_has_dropped_costs_only_that_option(monkeypatch, unprobed):
+    monkeypatch.setitem(kernels._OPTIONS, "xla_no_such_option", True)
+    assert doubling()
+    assert "xla_no_such_option" in doctor()["XLA options left out"]
+    assert "xla_cpu_experimental_ynn_fusion_type" not in kernels.support().unknown_options
+
+
+def test_a_hint_that_xla_ignores_is_reported_once(monkeypatch, unprobed):
+    monkeypatch.setattr(kernels, "_HINT", "xla_no_such_hint")
+    with pytest.warns(RuntimeWarning, match="XLA ignores the hint xla_no_such_hint") as caught:
+        assert not doubling() and not doubling()
+    assert len(caught) == 1
+    assert doctor()["CPU kernels"] == "not active: XLA ignores the hint xla_no_such_hint"
+
+
+def test_a_program_that_xla_refuses_is_reported_once(monkeypatch, unprobed):
+    assert doubling()
+    monkeypatch.setitem(kernels._OPTIONS, "xla_no_such_option", True)
+    with pytest.warns(RuntimeWarning, match="refused a program.*xla_no_such_option") as caught:
+        assert not doubling() and not doubling()
+    assert len(caught) == 1
+
+
+def test_the_probe_is_not_misled_by_disable_jit(unprobed):
+    with jax.disable_jit():
+        assert kernels.support().obstacle is None
+
+
+def test_doctor_reports_this_installation():
+    found = doctor()
+    assert found["jax"] == jax.__version__ and found["CPU kernels"] == "active"
+    assert found["devices"] == "1 x cpu" and found["precision"].startswith("float64")
+
+
+def test_doctor_reports_the_precision_that_a_script_would_get():
+    script = """
+        import contextlib, io, sys
+        from gnejax.cli import main
+
+        sys.argv[1:] = ["doctor"]
+        with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
+            main()
+        assert "float32 (JAX_ENABLE_X64=1" in out.getvalue() and "2 x cpu" in out.getvalue()
+    """
+    assert_runs(script, JAX_ENABLE_X64="0", JAX_NUM_CPU_DEVICES="2")

@@ -1,0 +1,118 @@
+"""The sparse factorisations agree with dense linear algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import sparse
+
+from gnejax.linalg import direct, tiles
+from gnejax.linalg.ordering import find_fill, orders
+from gnejax.linalg.refinement import refine
+from gnejax.linalg.schedule import Schedule
+from gnejax.linalg.sparse import Pattern, collect
+
+
+def mesh(side):
+    line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    return sparse.kronsum(line, line)
+
+
+def star(size):
+    spokes = sparse.lil_array((size, size))
+    spokes[0, 1:] = spokes[1:, 0] = 1
+    return spokes
+
+
+GRAPHS = {
+    "mesh": mesh(9),
+    "star": star(150),
+    "one-sided": sparse.random_array((70, 70), density=0.04, random_state=0),
+    "diagonal": sparse.csr_array((30, 30)),
+}
+
+
+def draw(graph, seed=0):
+    """Entries that are not symmetric, and a diagonal of both signs that needs no pivoting."""
+    random, pattern = np.random.default_rng(seed), Pattern.of(graph)
+    values, size = random.normal(size=len(pattern)), graph.shape[0]
+    matrix = sparse.coo_array((values, (pattern.rows, pattern.columns)), graph.shape).toarray()
+    diagonal = (1 + np.abs(matrix).sum(1)) * random.choice([-1, 1], size)
+    return pattern, values, diagonal, matrix + np.diag(diagonal), random.normal(size=size)
+
+
+@pytest.mark.parametrize("name", GRAPHS)
+def test_solves_match_numpy(name):
+    pattern, values, diagonal, matrix, b = draw(GRAPHS[name])
+    solver = direct.choose(pattern, len(b) // 2)
+    assert isinstance(solver, direct.Tiled)
+
+    @jax.jit
+    def both(values):
+        factored = [solver.factorise(values, diagonal, 0 * b, side) for side in (False, True)]
+        return [each.solve(b) for each in factored], factored[0].pivots
+
+    (x, y), pivots = both(values)
+    assert_allclose(x, np.linalg.solve(matrix, b), rtol=1e-10)
+    assert_allclose(y, np.linalg.solve(matrix.T, b), rtol=1e-10)
+    assert_allclose(np.log(np.abs(pivots)).sum(), np.linalg.slogdet(matrix)[1])
+
+
+@pytest.mark.parametrize(("tile", "width"), [(4, 5), (32, 1)], ids=["accelerator", "large"])
+def test_each_way_to_run_the_tables_under_vmap(tile, width):
+    pattern, values, diagonal, matrix, b = draw(GRAPHS["mesh"])
+    graph, every = GRAPHS["mesh"].tocsr().astype(bool), np.arange(len(b))
+    schedule = Schedule(find_fill(graph, every, np.inf, 10**6), tile)
+    places = schedule.places(np.append(pattern.rows, every), np.append(pattern.columns, every))
+    padded = np.append(b, 0)[schedule.order].reshape(-1, tile)
+
+    def solve(factor):
+        entries = collect(factor * np.append(values, diagonal), places, schedule.entries)
+        least = jnp.full(padded.shape, 1e-9)
+        factors = tiles._factorise(schedule, width, entries.reshape(-1, tile, tile), least)
+        return tiles._solve(schedule, width, factors, padded).ravel()[schedule.position]
+
+    found = jax.jit(jax.vmap(solve))(jnp.array([1.0, 2.0]))
+    assert_allclose(found, np.linalg.solve(matrix, b) / [[1], [2]], rtol=1e-10)
+
+
+def test_the_pivots_of_a_symmetric_matrix_have_its_inertia():
+    random = np.random.default_rng(0)
+    upper = sparse.triu(GRAPHS["mesh"]).tocoo()
+    upper.data = random.normal(size=upper.nnz)
+    whole, diagonal = (upper + upper.T).tocsr().sorted_indices(), random.normal(size=81)
+    solver = direct.choose(Pattern.of(whole), 81, pivoting=False)
+    pivots = jax.jit(lambda v: solver.factorise(v, diagonal, 0 * diagonal).pivots)(whole.data)
+    eigenvalues = np.linalg.eigvalsh(whole.toarray() + np.diag(diagonal))
+    assert (pivots < 0).sum() == (eigenvalues < 0).sum()
+
+
+@pytest.mark.parametrize("name", ["mesh", "star"])
+def test_the_fill_is_that_of_dense_elimination(name):
+    graph = GRAPHS[name].tocsr().astype(bool)
+    size = graph.shape[0]
+    for order in orders(graph, size // 2, 10**6):
+        fill = find_fill(graph, order, np.inf, 10**6)
+        final = np.argsort(fill.position)
+        filled = graph.toarray()[final][:, final]
+        for k in range(size):
+            filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+        assert {*zip(*np.nonzero(np.tril(filled, -1)), strict=True)} == {
+            *zip(*fill[1:3], strict=True)
+        }
+
+
+def test_a_full_matrix_is_factorised_densely():
+    assert isinstance(
+        direct.choose(Pattern.of(sparse.csr_array(np.ones((200, 200)))), 200), direct.Pivoted
+    )
+
+
+def test_refinement_mends_an_inverse_that_is_wrong_in_a_few_directions():
+    _, _, _, matrix, b = draw(GRAPHS["one-sided"])
+    wrong = matrix.copy()
+    wrong[[3, 40], [3, 40]] *= -1  # Plain iterative refinement would diverge.
+    inverse = jnp.linalg.inv(wrong)
+    x, _ = refine(jnp.asarray(matrix).__matmul__, inverse.__matmul__, jnp.asarray(b), 1e-12, 3, 6)
+    assert_allclose(x, np.linalg.solve(matrix, b), rtol=1e-8)
