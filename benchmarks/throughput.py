@@ -6,18 +6,9 @@ Everything is float64, and only right answers count. Rows that measure compiling
 run in a fresh process. `--without-peer` leaves NashOpt out.
 """
 
-import argparse
-import concurrent.futures
 import functools
 import importlib.metadata
 import importlib.util
-import multiprocessing
-import os
-import pathlib
-import platform
-import resource
-import sys
-import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -27,22 +18,25 @@ import numpy as np
 import gnejax as gx
 from benchmarks import peer
 from benchmarks.games import HIGH, LOW, plain_internet, plain_market, planted_quadratic
+from benchmarks.measuring import (
+    Row,
+    compare,
+    duration,
+    in_fresh_process,
+    peak_bytes,
+    print_table,
+    row_parser,
+    timed,
+    timed_first,
+    use_float64,
+)
 from benchmarks.truth import best_responses, is_right, market_equilibrium
 from gnejax.drivers.devices import cores
 from gnejax.games.seasonal import random_market_data, seasonalization
-from gnejax.model.problem import pose
+from gnejax.model.problem import Problem, bind
 
 STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 7, 20
 PAIRS = 5  # Of the two sides of a ratio that is timed in alternation
-
-
-class Row(NamedTuple):
-    work: str
-    ours: str
-    against: str
-    ratio: str
-    target: str = ""
-    met: str = ""
 
 
 class Batch(NamedTuple):
@@ -53,35 +47,6 @@ class Batch(NamedTuple):
 
     def __str__(self) -> str:
         return f"{duration(self.seconds)} ({self.right:,}/{self.lanes:,} right)"
-
-
-def duration(seconds: float) -> str:
-    for unit, size in (("s", 1.0), ("ms", 1e-3)):
-        if seconds >= size:
-            return f"{seconds / size:.3g} {unit}"
-    return "not run" if np.isnan(seconds) else f"{seconds / 1e-6:.3g} µs"
-
-
-def compare(
-    work: str, ours: Any, against: str, ratio: float, least: float = 0, most: float = np.inf
-) -> Row:
-    """A row whose ratio has to be at least `least`, or at most `most`."""
-    target = f"≥ {least:,}×" if least else f"≤ {most}×" if most < np.inf else ""
-    if np.isnan(ratio):
-        return Row(work, str(ours), against, "", target)
-    met = "" if not target else "yes" if least <= ratio <= most else "**no**"
-    shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.3g}×"
-    return Row(work, str(ours), against, shown, target, met)
-
-
-def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """The median time of a call, and its result."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        result = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds)), result
 
 
 def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
@@ -95,25 +60,6 @@ def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
     )
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, use_float64) as pool:
-        return pool.submit(function, *arguments).result()
-
-
-def use_float64() -> None:
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_enable_compilation_cache", False)
-
-
-def peak_bytes() -> int:
-    """This process's peak resident memory. On Linux, getrusage would include the parent's."""
-    status = pathlib.Path("/proc/self/status")
-    if status.exists():
-        return 1024 * int(status.read_text().split("VmHWM:")[1].split()[0])
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-
-
 def period_values(params: dict[str, Any]) -> np.ndarray:
     return params["hours"] * params["prices"] * params["generation"][..., None, :]
 
@@ -122,7 +68,7 @@ def field_seconds(game: gx.Game, at: np.ndarray, repeats: int = 500) -> float:
     """One bare field evaluation: batched, in a compiled loop, on one thread."""
 
     def loop(x: jax.Array) -> jax.Array:
-        problem = pose(game)
+        problem = Problem(*bind(game))
         return jax.lax.fori_loop(0, repeats, lambda _, x: x + 1e-30 * problem.field(x), x)
 
     program, points = jax.jit(jax.vmap(loop)), np.tile(at, (128, 1))
@@ -143,8 +89,7 @@ def first_solve(solver: str | None, truth: np.ndarray) -> float:
 
     if solver is not None:
         importlib.import_module("nashopt")
-    jax.block_until_ready(jax.numpy.zeros(1) + 1)  # Neither pays for starting JAX.
-    seconds, answer = timed(ours if solver is None else theirs)
+    seconds, answer = timed_first(ours if solver is None else theirs)
     return seconds if is_right(answer, truth) else np.inf
 
 
@@ -325,30 +270,15 @@ class Suite:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(
-        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
-    )
-    parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(Suite.ROWS))
+    parser = row_parser(__doc__, Suite.ROWS)
     parser.add_argument("--without-peer", action="store_true", help="time gnejax alone")
     options = parser.parse_args()
-    for row in set(options.rows) - set(Suite.ROWS):
-        parser.error(f"there is no row {row!r}; choose from {', '.join(Suite.ROWS)}")
     if not options.without_peer and importlib.util.find_spec("nashopt") is None:
         parser.error("NashOpt is missing: run `pip install '.[bench]'`, or pass --without-peer")
 
     use_float64()
-    began, suite = time.perf_counter(), Suite(not options.without_peer)
-    print("| Work | gnejax | Against | Ratio | Target | Met |\n" + "| --- " * 6 + "|")
-    for name in options.rows or Suite.ROWS:
-        for found in getattr(suite, name)():
-            print(f"| {' | '.join(found)} |", flush=True)
-    packages = ["jax"] + ["nashopt"] * suite.with_peer
-    versions = ", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages)
-    print(
-        f"\n{platform.machine()}, {cores()} cores, {jax.local_device_count()} × "
-        f"{jax.local_devices()[0].device_kind}; Python {sys.version.split()[0]}, {versions}; "
-        f"load average {os.getloadavg()[1]:.1f}; {time.perf_counter() - began:.0f} s in all."
-    )
+    suite = Suite(not options.without_peer)
+    print_table(suite, options.rows or Suite.ROWS, ["jax"] + ["nashopt"] * suite.with_peer)
 
 
 if __name__ == "__main__":
