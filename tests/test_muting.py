@@ -10,9 +10,9 @@ import numpy as np
 import openpyxl
 import pytest
 
-from gnejax.market.writing.charts import chart_style
 from gnejax.methods.parts import lp_host
 from gnejax.muting import muted
+from gnejax.reports.charts import chart_style
 from gnejax.tables import sheets
 
 PATIENCE = 30  # Seconds

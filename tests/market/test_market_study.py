@@ -16,7 +16,8 @@ from market_truth import best_response, equilibrium
 
 from gnejax import Status
 from gnejax.market import InputError, read_market, seasonalize, write_results
-from gnejax.market.writing.export import as_csv, as_json
+from gnejax.market.writing.export import as_json
+from gnejax.reports.export import as_csv
 from gnejax.tables.files import write_files
 from gnejax.tables.spreadsheet import as_text
 

@@ -1,28 +1,15 @@
-"""Results as CSV and as JSON."""
+"""Results as JSON."""
 
 import json
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 import gnejax as gx
 from gnejax.market.study import Study
-from gnejax.tables.spreadsheet import as_text
+from gnejax.reports.export import plain, records
 
 FORMAT_VERSION = 1
-
-
-def as_csv(table: pd.DataFrame, semicolons: bool) -> str:
-    """With every digit, and no name that a spreadsheet would run."""
-    table = _with_labels(table)
-    for column in table.select_dtypes(exclude="number"):
-        table[column] = table[column].map({text: as_text(text) for text in table[column].unique()})
-    separator, decimal = ";," if semicolons else ",."
-    header = [as_text(name) for name in table.columns]
-    return table.to_csv(
-        index=False, header=header, sep=separator, decimal=decimal, lineterminator="\n"
-    )
 
 
 def as_json(study: Study, sensitivity: pd.DataFrame | None = None) -> str:
@@ -31,18 +18,18 @@ def as_json(study: Study, sensitivity: pd.DataFrame | None = None) -> str:
     document: dict[str, Any] = {
         "format_version": FORMAT_VERSION,
         "kind": "best_response" if market.is_response else "equilibrium",
-        "market": {name: _plain(value) for name, value in vars(market).items()},
-        "residual": _plain(solution.residual),
-        "steps": _plain(solution.steps),
+        "market": {name: plain(value) for name, value in vars(market).items()},
+        "residual": plain(solution.residual),
+        "steps": plain(solution.steps),
         "failures": study.failures,
         "verification": {
-            name: _plain(getattr(verification, name))
+            name: plain(getattr(verification, name))
             for name in ("is_equilibrium", "feasible", "gains", "relative_gains")
         },
-        "allocation": _plain(solution.x),
-        "income": _records(study.income),
-        "limits": _records(study.limits),
-        "sensitivity": None if sensitivity is None else _records(sensitivity),
+        "allocation": plain(solution.x),
+        "income": records(study.income),
+        "limits": records(study.limits),
+        "sensitivity": None if sensitivity is None else records(sensitivity),
         "starts": None,
         "scenarios": None,
     }
@@ -53,26 +40,11 @@ def as_json(study: Study, sensitivity: pd.DataFrame | None = None) -> str:
         shape = len(market.scenarios), len(market.players)
         document["scenarios"] = {
             "status": _statuses(study.foresight),
-            "residual": _plain(study.foresight.residual),
-            **{name: _plain(incomes[name].to_numpy().reshape(shape)) for name in incomes},
+            "residual": plain(study.foresight.residual),
+            **{name: plain(incomes[name].to_numpy().reshape(shape)) for name in incomes},
         }
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def _with_labels(table: pd.DataFrame) -> pd.DataFrame:
-    return table.reset_index(drop=table.index.names == [None])
-
-
-def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    table = _with_labels(table)
-    return table.astype(object).where(table.notna(), None).to_dict("records")
-
-
 def _statuses(batch: gx.Solution) -> list[str]:
     return [gx.Status(code).name.lower() for code in batch.status.tolist()]
-
-
-def _plain(value: Any) -> Any:
-    if not isinstance(value, np.ndarray | np.generic):
-        return value
-    return np.where(np.isfinite(value), np.asarray(value).astype(object), np.array(None)).tolist()

@@ -1,14 +1,14 @@
-"""The decision report: one HTML file that needs no other, and no script."""
+"""The decision report."""
 
-from importlib import resources
-
-import jinja2
 import numpy as np
 import pandas as pd
 
 from gnejax.market.study import Study
 from gnejax.market.writing import charts
-from gnejax.market.writing.wording import checks, headline, income_tables, scale_for
+from gnejax.market.writing.wording import checks, headline, income_tables
+from gnejax.reports.charts import chart_style
+from gnejax.reports.formats import scale_for
+from gnejax.reports.page import render_page
 
 _CHARTED = 12  # The largest gencos get charts. The tables hold all.
 
@@ -18,7 +18,7 @@ def as_html(study: Study, sensitivity: pd.DataFrame) -> str:
     charted = np.sort(np.argsort(-market.guarantee, kind="stable")[:_CHARTED])
     incomes = market.incomes(market.shares(x))
     money = scale_for(study.income.to_numpy())
-    with charts.chart_style():
+    with chart_style():
         pictures = {
             "allocations": [
                 (market.players[v], charts.allocation_chart(study, v)) for v in charted
@@ -35,11 +35,9 @@ def as_html(study: Study, sensitivity: pd.DataFrame) -> str:
     own = grid[np.arange(len(x)), market.submarket]
     limits = study.limits
     bounds = limits[limits["limit"] != "budget"]
-    environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
-    )
-    template = (resources.files("gnejax.market.writing") / "report.html").read_text("utf-8")
-    return environment.from_string(template).render(
+    return render_page(
+        "gnejax.market.writing",
+        f"Seasonalization: {headline(study)}",
         market=market,
         study=study,
         x=x,
@@ -52,6 +50,4 @@ def as_html(study: Study, sensitivity: pd.DataFrame) -> str:
         differentiable=np.isfinite(own).all(),
         income_change=own[..., 0],
         allocation_change=own[..., 1],
-        scale_for=scale_for,
-        zip=zip,
     )

@@ -6,8 +6,9 @@ from pathlib import Path
 from gnejax.market.reading.market import File
 from gnejax.market.sensitivity import price_sensitivity
 from gnejax.market.study import Study
-from gnejax.market.writing.export import as_csv, as_json
+from gnejax.market.writing.export import as_json
 from gnejax.market.writing.report import as_html
+from gnejax.reports.export import csv_file
 from gnejax.tables.files import check_free, write_files
 
 RESULT_FILES = (
@@ -49,13 +50,8 @@ def write_results(
         study.scenario_incomes,
     )
     contents = [
-        *(None if table is None else _for_excel(as_csv(table, semicolons)) for table in tables),
+        *(None if table is None else csv_file(table, semicolons) for table in tables),
         as_json(study, sensitivity).encode(),
         as_html(study, sensitivity).encode(),
     ]
     return write_files(Path(directory), dict(zip(RESULT_FILES, contents, strict=True)), force)
-
-
-def _for_excel(text: str) -> bytes:
-    """Excel garbles accents without a byte-order mark, and some programs trip over one."""
-    return text.encode("ascii" if text.isascii() else "utf-8-sig")

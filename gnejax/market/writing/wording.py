@@ -1,42 +1,7 @@
-"""The sentences and number formats that the terminal and the report share."""
-
-import dataclasses
-import math
-
-import numpy as np
-from numpy.typing import ArrayLike
+"""The sentences and tables that the terminal and the report share."""
 
 from gnejax.market.study import Study
-
-_MULTIPLES = ("", "thousands", "millions", "billions", "trillions")
-
-
-@dataclasses.dataclass(frozen=True)
-class Scale:
-    """One way to print a set of numbers, so that their digits line up."""
-
-    divisor: float
-    decimals: int
-    name: str
-
-    def __call__(self, value: float) -> str:
-        return f"{value / self.divisor:z,.{self.decimals}f}" if math.isfinite(value) else "n/a"
-
-    def title(self, text: str) -> str:
-        return f"{text}, in {self.name}" if self.name else text
-
-
-def scale_for(values: ArrayLike, digits: int = 6, shorten: bool = True) -> Scale:
-    """Show `digits` digits of the largest value; in thousands, millions, ... if it has more."""
-    sizes = np.abs(np.asarray(values, float))
-    largest = sizes[np.isfinite(sizes)].max(initial=0)
-    whole = math.floor(math.log10(largest)) + 1 if largest else 1
-    steps = min(max(math.ceil((whole - digits) / 3), 0), len(_MULTIPLES) - 1) if shorten else 0
-    return Scale(1000.0**steps, min(max(digits - whole + 3 * steps, 0), 12), _MULTIPLES[steps])
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+from gnejax.reports.formats import Scale, TextTable, counted, scale_for
 
 
 def headline(study: Study) -> str:
@@ -75,7 +40,7 @@ def checks(study: Study) -> list[str]:
     return lines
 
 
-def income_tables(study: Study) -> list[tuple[str, list[str], list[list[str]]]]:
+def income_tables(study: Study) -> list[TextTable]:
     """The title, headings and rows of the income table, and of its distribution if it has one."""
     income, scenarios = study.income, study.scenario_incomes
     money = scale_for(income.to_numpy())
@@ -98,7 +63,7 @@ def income_tables(study: Study) -> list[tuple[str, list[str], list[list[str]]]]:
             "Mean with foresight": map(money, study.market.expected(known)),
         }
     return [
-        (
+        TextTable(
             money.title(title),
             ["Genco", *table],
             [list(row) for row in zip(income.index, *table.values(), strict=True)],
