@@ -50,7 +50,8 @@ class BestResponse(Method):
             return x, (length, spent)
 
         players = jnp.arange(layout.players, dtype=jnp.int32)
-        x, (lengths, spent) = jax.lax.scan(turn, view.point.x, (players, memory))
+        x, turns = jax.lax.scan(turn, view.point.x, (players, memory))
+        lengths, spent = turns
         point = problem.point(x)
         evaluations = -(-spent.sum(dtype=jnp.int32) // layout.players)
         return Move(choose(point.finite, point, view.point), lengths, evaluations)
