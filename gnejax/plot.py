@@ -144,7 +144,11 @@ def field(
             edgecolors="black",
             zorder=3,
         )
-    names = game.names if layout.players == 2 else [f"{game.names[0]}, entry {i}" for i in (0, 1)]
+    names = [
+        game.names[v]
+        + (f", {layout.entry(i)}" if layout.players == 1 or layout.strategies[v].is_tree else "")
+        for i, v in enumerate(layout.owner)
+    ]
     ax.set(xlim=window[0], ylim=window[1], xlabel=names[0], ylabel=names[1])
     _legend(ax)
     return ax

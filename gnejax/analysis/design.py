@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from gnejax.analysis.designed import bounds_of, designed, scenarios_of, with_designed
+from gnejax.analysis.optimisers import Optimiser, State
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
 from gnejax.methods.base import Method, number_between
 from gnejax.methods.parts.feasibility import default_start
 from gnejax.model.game import Game, whole_number
-from gnejax.model.layout import as_floats
-from gnejax.model.params import override
 from gnejax.model.problem import Data, Problem, bind
 from gnejax.optimality.solution import Solution
 from gnejax.solving.plan import make_plan
@@ -106,6 +106,7 @@ def design(
         game: A game with `params`.
         loss: A JAX function that returns a scalar. It receives all the parameters.
         over: The keys of `params` to change. By default, all but those in `scenarios`.
+            Random keys, booleans and leaves that are not numbers never change.
         optimizer: Any optax optimiser; `optax.lbfgs()` by default.
         steps: The most optimiser steps to take.
         lower: A bound for all designed parameters, or a dict with bounds for some of them.
@@ -125,27 +126,22 @@ def design(
     Raises:
         ValueError: If the starting parameters give no equilibrium or no finite gradient.
     """
-    import optax
-
     model, data = bind(game, params, weights)
     plan = make_plan(model, method, tol, max_steps, False)
     steps = whole_number(steps, "steps", 0)
     if gradient_tol is None:
         gradient_tol = 1e-8 if data.weights.dtype == np.float64 else 1e-4
     gradient_tol = number_between(gradient_tol, "gradient_tol", 0, 1)
-    optimizer = optax.lbfgs() if optimizer is None else optimizer
-    if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be one such as optax.adam(0.1), not {optimizer!r}.")
-    optimizer = optax.with_extra_args_support(optimizer)
-    base = data.env.params
-    cases = _scenarios(base, scenarios)
-    first = _designed(base, over, cases)
-    low, high = _bounds(first, lower, "lower", -np.inf), _bounds(first, upper, "upper", np.inf)
+    base, template = data.env.params, model.form.template
+    cases = scenarios_of(template, game.params, scenarios)
+    first = designed(template, base, over, cases)
+    low, high = bounds_of(first, lower, "lower", -np.inf), bounds_of(first, upper, "upper", np.inf)
     if not (ravel_pytree(low)[0] <= ravel_pytree(high)[0]).all():
         raise ValueError("lower is above upper for some designed parameter.")
 
     def complete(chosen: Any, case: Any = None) -> Any:
-        return {**base, **chosen, **(case or {})} if isinstance(base, dict) else chosen
+        whole = with_designed(base, chosen)
+        return {**whole, **case} if case else whole
 
     def clip(chosen: Any) -> Any:
         # Unlike jnp.clip, this keeps the whole derivative on a bound.
@@ -162,7 +158,7 @@ def design(
     def objective(chosen: Any, start: Array) -> tuple[Array, Solution]:
         chosen = clip(chosen)
         solution = each_case(lambda data, x: solve_lane(plan, data, x), chosen, start)
-        value = jnp.asarray(loss(solution, complete(chosen)))
+        value = jnp.asarray(loss(solution, template.restore(complete(chosen))))
         if value.shape:
             raise ValueError(f"loss must return a scalar, but returned shape {value.shape}.")
         return jnp.where(solution.converged.all(), value, jnp.inf), solution
@@ -177,14 +173,11 @@ def design(
         return _Trial(chosen, value, gradient, solution)
 
     @jax.jit
-    def propose(at: _Trial, state: Any) -> tuple[Any, Any]:
-        updates, state = optimizer.update(
-            *(at.gradient, state, at.chosen),
-            value=at.loss,
-            grad=at.gradient,
-            value_fn=lambda chosen: objective(chosen, at.solution.flat)[0],
+    def propose(at: _Trial, state: State) -> tuple[Any, State]:
+        moved, state = optimiser.step(
+            at.chosen, at.loss, at.gradient, state, lambda p: objective(p, at.solution.flat)[0]
         )
-        return clip(optax.apply_updates(at.chosen, updates)), state
+        return clip(moved), state._replace(slow=None if state.slow is None else clip(state.slow))
 
     def cold_start(data: Data) -> Array:
         if x0 is None:
@@ -203,10 +196,11 @@ def design(
         return None, failures
 
     first = jax.device_get(clip(first))
+    optimiser = Optimiser(optimizer, first)
     cold = jax.device_get(jax.jit(lambda chosen: each_case(cold_start, chosen))(first))
     current = best = _checked(jax.device_get(evaluate(first, cold)))
     # Weak types in a fresh state would compile the second step again.
-    state = jax.device_get(optimizer.init(first))
+    state = jax.device_get(optimiser.start)
     flat_enough = gradient_tol * current.slope
     rows, idle = [(current.loss, current.chosen, 0)], 0
     message = "Out of steps. Raise steps, or try another optimizer."
@@ -219,7 +213,7 @@ def design(
                 message = "No step from here gave an equilibrium with a gradient. Set bounds."
                 break
             same = jax.tree.all(jax.tree.map(np.array_equal, trial.chosen, current.chosen))
-            current, idle = trial, (idle + 1) * same
+            current, idle = trial, (idle + (not optimiser.is_accumulating(state))) * same
             best = current if current.loss <= best.loss else best
             rows.append((current.loss, current.chosen, failures))
             bar.advance(1)
@@ -236,7 +230,7 @@ def design(
                 "The gradient is zero at the start. If the loss is flat there, start elsewhere."
             )
     history = DesignHistory(*jax.tree.map(lambda *column: np.stack(column), *rows))
-    found = complete(best.chosen)
+    found = template.restore(complete(best.chosen))
     return Design(
         found, float(best.loss), best.solution, converged, message, len(rows) - 1, history
     )
@@ -251,62 +245,3 @@ def _checked(start: _Trial) -> _Trial:
             "Check the loss, and whether the equilibrium is isolated: see regularity."
         )
     return start
-
-
-def _scenarios(base: Any, scenarios: Any) -> dict[str, Any]:
-    if scenarios is None:
-        return {}
-    if not (isinstance(base, dict) and isinstance(scenarios, dict)):
-        raise TypeError("scenarios must be a dict, and so must the game's params.")
-    values, has_axis = override(base, scenarios, batched=True)
-    for key in scenarios:
-        if not jax.tree.all(has_axis[key]):
-            raise ValueError(f"scenarios[{key!r}] needs a leading axis, one entry per scenario.")
-    cases = {key: values[key] for key in scenarios}
-    counts = {len(leaf) for leaf in jax.tree.leaves(cases)}
-    if len(counts) > 1:
-        raise ValueError(f"The entries of scenarios differ in length: {sorted(counts)}.")
-    return cases
-
-
-def _designed(base: Any, over: Any, cases: dict[str, Any]) -> Any:
-    """The starting values of the parameters that may change."""
-    chosen = base
-    if isinstance(base, dict):
-        keys = [key for key in base if key not in cases] if over is None else over
-        keys = [keys] if isinstance(keys, str) else list(keys)
-        for key in keys:
-            if key not in base:
-                raise ValueError(f"over names {key!r}, but the game's params are {list(base)}.")
-            if key in cases:
-                raise ValueError(f"{key!r} is both designed and in scenarios.")
-        chosen = {key: base[key] for key in keys}
-    elif over is not None and base is not None:
-        raise TypeError("over needs the game's params to be a dict.")
-    if not jax.tree.leaves(chosen):
-        raise ValueError("There is nothing to design: the game needs params, and over some keys.")
-    for path, leaf in jax.tree.leaves_with_path(chosen):
-        if leaf.dtype.kind != "f":
-            raise TypeError(
-                f"params{jax.tree_util.keystr(path)} holds integers, which have no gradient. "
-                "Write its default as a float, or leave it out of over."
-            )
-    return chosen
-
-
-def _bounds(chosen: Any, given: Any, argument: str, default: float) -> Any:
-    """A bound for each designed entry."""
-    if isinstance(given, dict) and isinstance(chosen, dict):
-        for key in given.keys() - chosen.keys():
-            raise ValueError(f"{argument} names {key!r}, but the designed are {list(chosen)}.")
-        return {k: _bounds(chosen[k], given.get(k), f"{argument}[{k!r}]", default) for k in chosen}
-    structure: Any = jax.tree.structure(given)
-    if isinstance(chosen, list | tuple) and structure == jax.tree.structure(chosen):
-        return jax.tree.map(lambda leaf, b: _bounds(leaf, b, argument, default), chosen, given)
-    bound = as_floats(default if given is None else given, argument)
-    try:
-        return jax.tree.map(lambda leaf: np.broadcast_to(bound, leaf.shape), chosen)
-    except ValueError:
-        raise ValueError(
-            f"{argument} has shape {bound.shape}, which does not broadcast to its parameters."
-        ) from None

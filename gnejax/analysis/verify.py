@@ -11,7 +11,7 @@ its derivative in all variables, s the variables' sizes and d the move,
 which has no unit, ignores constants in the cost, and is of the order of the relative error in x.
 """
 
-import dataclasses
+import contextlib
 from typing import Any
 
 import jax
@@ -20,71 +20,13 @@ import numpy as np
 from gnejax.analysis.deviations import slsqp
 from gnejax.analysis.deviations.evidence import Evidence, Profile
 from gnejax.analysis.deviations.functions import SMALL_PLAYER, SparseFunctions, functions_of
+from gnejax.analysis.verification import Findings, Verification
 from gnejax.model.flat import Model
-from gnejax.model.game import Game, whole_number
-from gnejax.model.layout import float_type, is_traced
-from gnejax.model.problem import bind
+from gnejax.model.game import Game, require_game, resolve, whole_number
+from gnejax.model.layout import Layout, float_type, is_traced
+from gnejax.model.params import as_weights
+from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
-
-_SHOWN = 10
-
-
-@dataclasses.dataclass(frozen=True, eq=False, repr=False)
-class Verification:
-    """What `verify` found. It prints who would deviate, where to and for how much.
-
-    Attributes:
-        is_equilibrium: Whether x is feasible and no relative gain is above `tol`.
-        feasible: Whether `violation` is at most `tol`.
-        violation: The largest relative violation of a bound or constraint.
-        gains: How much each player can save, in its own cost units. NaN if its cost is not finite.
-        relative_gains: The same without units: roughly the relative error in x that it implies.
-        deviations: Each player's best response to the others' part of x. Shaped like x.
-        names: The players' names.
-        tol: The tolerance used.
-    """
-
-    is_equilibrium: bool
-    feasible: bool
-    violation: float
-    gains: np.ndarray
-    relative_gains: np.ndarray
-    deviations: Any
-    names: tuple[str, ...]
-    tol: float
-
-    def __bool__(self) -> bool:
-        return self.is_equilibrium
-
-    def __repr__(self) -> str:
-        if self.is_equilibrium:
-            return (
-                "An equilibrium: x is feasible, and the largest relative gain found is "
-                f"{self.relative_gains.max():.1e} (tol {self.tol:g})."
-            )
-        lines = ["Not an equilibrium."]
-        if np.isnan(self.violation):
-            return f"{lines[0]}\n  x, or a constraint at x, is not finite."
-        if not self.feasible:
-            lines.append(f"  x is infeasible, by {self.violation:.2g} (relative).")
-        movers = [
-            v for v in np.argsort(-self.relative_gains) if not self.relative_gains[v] <= self.tol
-        ]
-        lines += [f"  {self._describe(v)}" for v in movers[:_SHOWN]]
-        if len(movers) > _SHOWN:
-            lines.append(f"  So would {len(movers) - _SHOWN} more players.")
-        return "\n".join(lines)
-
-    def _describe(self, v: int) -> str:
-        if np.isnan(self.gains[v]):
-            return f"The cost of {self.names[v]} is not finite."
-        where = np.array2string(np.ravel(self.deviations[v]), precision=6, threshold=12)
-        if not np.ndim(self.deviations[v]):
-            where = f"{self.deviations[v]:.7g}"
-        return (
-            f"{self.names[v]} would move to {where} and gain {self.gains[v]:.4g} "
-            f"(relative {self.relative_gains[v]:.1e})."
-        )
 
 
 def verify(
@@ -103,13 +45,16 @@ def verify(
 
     Args:
         game: The game.
-        x: One strategy per player, or the `Solution` of one solve.
-        params: As for `solve`.
+        x: One strategy per player, or a `Solution`. Either may be a batch.
+        params: As for `solve`, or for `solve_batch` if `x` is a batch.
         tol: The relative error in x to put up with: 1e-6, or 1e-3 if float32 is in force.
         scale: The variables' typical sizes, one number or shaped like `x`. By default `|x|`.
         restarts: Perturbed starts for each player, besides the one at `x`.
         seed: Seeds the perturbations.
     """
+    require_game(game)
+    x = getattr(x, "solutions", x)  # What `equilibria`, `distinct` and `sweep` return
+    batched = np.ndim(x.status) > 0 if isinstance(x, Solution) else None
     x = x.x if isinstance(x, Solution) else x
     if is_traced((x, params)):
         raise TypeError("verify runs SciPy on the host; call it outside jit, vmap and grad.")
@@ -121,34 +66,59 @@ def verify(
     restarts = whole_number(restarts, "restarts", least=0)
 
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        model, data = bind(game, params)
-        layout = model.layout
-        flat = layout.flatten(x, "x")
-        lower, upper = map(np.asarray, model.form.bounds(data.env))
-        size = sizes(flat, dtype, upper - lower) if scale is None else _given(scale, model)
-        functions = functions_of(model, jax.device_put(data))
-        profile = Profile(functions, flat, size, lower, upper, tol)
-        violation = profile.violation()
-        gains, relative = np.full((2, layout.players), np.nan)
-        moved = flat.copy()
-        random = np.random.default_rng(seed)
-        for v in range(0 if np.isnan(violation) else layout.players):
-            player = Evidence(profile, v)
-            if np.isfinite(player.cost):
-                _search(player, restarts, random)
-                gains[v], relative[v], moved[player.own] = player.gain, player.relative, player.best
+        flat = _profiles(game._layout, x, batched)
+        model, values, has_axis = resolve(game, params, batched=flat.ndim > 1)
+        layout, varying = model.layout, jax.tree.leaves(has_axis)
+        for (path, leaf), varies in zip(jax.tree.leaves_with_path(values), varying, strict=True):
+            if varies and len(leaf) != len(flat):
+                raise ValueError(
+                    f"The batch sizes differ: x has {len(flat)}, and "
+                    f"params{jax.tree_util.keystr(path)} has {len(leaf)}."
+                )
+        if params is not None and not any(varying):
+            model.check_bounds(values)
+        size = None if scale is None else _given(scale, model)
+        lanes = flat.shape[:-1]
+        gains, relative = np.empty((2, *lanes, layout.players))
+        found = Findings(np.empty(lanes), gains, relative, np.empty_like(flat))
+        for lane in np.ndindex(lanes):
+            own = jax.tree.map(lambda a, axis, i=lane: a[i] if axis else a, values, has_axis)
+            data = Data(model.env(own), as_weights(None, layout))
+            profile = _profile(model, data, flat[lane], size, dtype, tol)
+            for whole, part in zip(found, _examine(profile, restarts, seed), strict=True):
+                whole[lane] = part
+    return Verification.of(found, layout, game.names, tol)
 
-    feasible = bool(violation <= tol)
-    return Verification(
-        is_equilibrium=feasible and bool((relative <= tol).all()),
-        feasible=feasible,
-        violation=violation,
-        gains=gains,
-        relative_gains=relative,
-        deviations=layout.unflatten(moved),
-        names=game.names,
-        tol=tol,
-    )
+
+def _profiles(layout: Layout, x: Any, batched: bool | None) -> np.ndarray:
+    """`x` flat. Unless it is known to be a batch or not, its shapes tell."""
+    try:
+        return layout.flatten(x, "x", bool(batched))
+    except ValueError:
+        if batched is None:
+            with contextlib.suppress(ValueError):
+                return layout.flatten(x, "x", batched=True)
+        raise
+
+
+def _profile(
+    model: Model, data: Data, flat: np.ndarray, size: np.ndarray | None, dtype: Any, tol: float
+) -> Profile:
+    lower, upper = map(np.asarray, model.form.bounds(data.env))
+    size = sizes(flat, dtype, upper - lower) if size is None else size
+    return Profile(functions_of(model, jax.device_put(data)), flat, size, lower, upper, tol)
+
+
+def _examine(profile: Profile, restarts: int, seed: int) -> Findings:
+    players, violation = profile.functions.model.layout.players, profile.violation()
+    gains, relative = np.full((2, players), np.nan)
+    moved, random = profile.x.copy(), np.random.default_rng(seed)
+    for v in range(0 if np.isnan(violation) else players):
+        player = Evidence(profile, v)
+        if np.isfinite(player.cost):
+            _search(player, restarts, random)
+            gains[v], relative[v], moved[player.own] = player.gain, player.relative, player.best
+    return Findings(violation, gains, relative, moved)
 
 
 def sizes(flat: np.ndarray, dtype: Any, width: Any = np.inf) -> np.ndarray:
@@ -163,7 +133,7 @@ def sizes(flat: np.ndarray, dtype: Any, width: Any = np.inf) -> np.ndarray:
 
 
 def _given(scale: Any, model: Model) -> np.ndarray:
-    if isinstance(scale, list | tuple) or np.ndim(scale):
+    if not jax.tree_util.all_leaves([scale]) or np.ndim(scale):
         size = model.layout.flatten(scale, "scale")
     else:
         size = np.full(model.layout.size, float(scale))

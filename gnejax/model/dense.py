@@ -67,7 +67,7 @@ class DenseProblem(Problem):
         if own:
             players = np.arange(layout.players, dtype=np.int32)
             slopes = jax.jacrev(functools.partial(self.model.own_values, self.env), argnums=1)
-            local = jax.vmap(slopes)(players, layout.unflatten(x))
+            local = jax.vmap(slopes)(players, layout.split(x))
         dense = jnp.zeros((0, layout.size), x.dtype)
         if len(self.model.source):
             dense = jax.jacrev(self.model.dense_values, argnums=1)(self.env, x)

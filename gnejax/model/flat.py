@@ -95,14 +95,14 @@ class Model:
         if not self.own_rows:
             return jnp.zeros((self.layout.players, 0), x.dtype)
         players = jnp.arange(self.layout.players, dtype=np.int32)
-        return jax.vmap(functools.partial(self.own_values, env))(players, self.layout.unflatten(x))
+        return jax.vmap(functools.partial(self.own_values, env))(players, self.layout.split(x))
 
     def own_values(self, env: Env, player: Array, own: Array) -> Array:
         return jnp.concatenate([c.function(env, player, own).ravel() for c in self.form.local])
 
     def dense_values(self, env: Env, x: Array) -> Array:
         """`(dense rows,)`."""
-        profile = self.layout.unflatten(x)
+        profile = self.layout.split(x)
         values = [c.function(env, profile).ravel() for c in self.form.dense]
         if not values:
             return jnp.zeros(0, x.dtype)
@@ -136,7 +136,7 @@ class Model:
             fault = "is above" if lower[i] > upper[i] else "leaves no room with"
             raise ValueError(
                 f"For {self.layout.label(self.layout.owner[i])}, lower ({lower[i]:g}) {fault} "
-                f"upper ({upper[i]:g}) at entry {self.layout.position[i]}."
+                f"upper ({upper[i]:g}) at {self.layout.entry(i)}."
             )
 
 

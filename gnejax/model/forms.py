@@ -4,7 +4,7 @@ import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.layout import Layout, as_floats, float_type
+from gnejax.model.arrays import as_precise_floats, broadcasts, float_type
+from gnejax.model.layout import Layout
+from gnejax.model.template import Template
 from gnejax.model.tracing import Env, Traced
 
 
@@ -38,12 +40,13 @@ class Form(abc.ABC):
         dense: Constraints on the whole profile.
         local: Constraints that every player has on its own strategy.
         params: The shapes and types of the parameters.
+        template: What else the user's parameters hold.
         captured: The tracers that the functions close over.
         rough: The functions that are not smooth.
         sides: How many kinks they have.
     """
 
-    def __init__(self, layout: Layout, params: Any) -> None:
+    def __init__(self, layout: Layout, params: Any, template: Template) -> None:
         self.layout = layout
         self.captured: list[Array] = []
         self.dense: list[Constraint] = []
@@ -51,7 +54,7 @@ class Form(abc.ABC):
         self.rough: list[Traced] = []
         self.sides = 0
         self.bounds_vary = False
-        self.params = params
+        self.params, self.template = params, template
         self._bounds: dict[str, list[tuple[Any, tuple[int, ...]]]] = {"lower": [], "upper": []}
 
     @abc.abstractmethod
@@ -68,7 +71,7 @@ class Form(abc.ABC):
 
     def switches(self, env: Env, x: Array) -> tuple[Array, Array]:
         """Every kink's switch and side."""
-        profile = self.layout.unflatten(x)
+        profile = self.layout.split(x)
         found = [self._switches(f, env, profile) for f in self.rough if f.roughness.kinks]
         switches, sides = (
             jnp.concatenate([a.ravel() for a in part]) for part in zip(*found, strict=True)
@@ -91,7 +94,11 @@ class Form(abc.ABC):
         return gather("lower"), gather("upper")
 
     def _trace(self, function: Any, label: str, *arguments: Any, **options: Any) -> Traced:
+        if not callable(function):
+            raise TypeError(f"{label} must be a function, not {type(function).__name__}.")
+        function = functools.partial(self._call_as_written, function, len(arguments))
         traced = Traced(function, label, self.params, self.captured, *arguments, **options)
+        traced.check_derivatives()
         if traced.roughness:
             self.rough.append(traced)
             traced.first_side = self.sides
@@ -99,6 +106,13 @@ class Form(abc.ABC):
                 self.layout.players if traced.per_player else 1
             )
         return traced
+
+    def _call_as_written(self, function: Callable[..., Any], count: int, *given: Any) -> Any:
+        """Give a user's function its `count` arguments, and perhaps `params`, in their own form."""
+        arguments, params = given[:count], map(self.template.restore, given[count:])
+        if self.layout.stacked and count > 1:  # The first is the player.
+            return function(arguments[0], *map(self.layout.unpack, arguments[1:]), *params)
+        return function(*map(self.layout.unpack, arguments), *params)
 
     def _constraints(
         self, inequality: Any, equality: Any, label: str, *arguments: Any, owner: int | None = None
@@ -112,20 +126,22 @@ class Form(abc.ABC):
                 found.append(Constraint(traced, kind == "equality", affine, owner, coupled))
         return found
 
-    def _add_bounds(self, lower: Any, upper: Any, owner: str, shape: tuple[int, ...]) -> None:
+    def _add_bounds(self, lower: Any, upper: Any, owner: str, v: int) -> None:
+        strategy, leading = self.layout.strategies[v], (self.layout.players,) * self.layout.stacked
+        shape = (*leading, *strategy.shape)
         for side, given, default in (("lower", lower, -np.inf), ("upper", upper, np.inf)):
             label = f"The {side} bound of {owner}"
+            if strategy.is_tree:
+                given = strategy.bound(given, label, leading, default)
             if callable(given):
                 if self.params is None:
                     raise ValueError(f"{label} is a function, but the game has no params.")
                 bound: Any = self._trace(given, label)
             else:
-                bound = as_floats(default if given is None else given, label)
-                if isinstance(bound, np.ndarray):
-                    bound = np.array(default if given is None else given, np.float64)
-                else:
+                bound = as_precise_floats(default if given is None else given, label)
+                if not isinstance(bound, np.ndarray):
                     bound = self._trace(lambda *_, value=bound: value, label)
-            if not _broadcasts(bound.shape, shape):
+            if not broadcasts(bound.shape, shape):
                 raise ValueError(
                     f"{label} has shape {bound.shape}, which does not broadcast to {shape}."
                 )
@@ -137,9 +153,15 @@ class ListedForm(Form):
     """Each player has functions of its own."""
 
     def __init__(
-        self, layout: Layout, params: Any, players: Sequence[Any], inequality: Any, equality: Any
+        self,
+        layout: Layout,
+        params: Any,
+        template: Template,
+        players: Sequence[Any],
+        inequality: Any,
+        equality: Any,
     ) -> None:
-        super().__init__(layout, params)
+        super().__init__(layout, params, template)
         x = tuple(_floats(shape) for shape in layout.shapes)
         self._costs = []
         self.dense += self._constraints(inequality, equality, "The shared %", x)
@@ -149,7 +171,7 @@ class ListedForm(Form):
             self._costs.append(
                 self._trace(player.cost, f"The cost of {owner}", x, own_gradient=gradient)
             )
-            self._add_bounds(player.lower, player.upper, owner, layout.shapes[v])
+            self._add_bounds(player.lower, player.upper, owner, v)
             self.dense += self._constraints(
                 player.inequality, player.equality, f"The % of {owner}", x, owner=v
             )
@@ -162,8 +184,8 @@ class ListedForm(Form):
         return value, gradient.ravel()
 
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
-        rest = self.layout.unflatten(x)
-        moved = rest if y is x else self.layout.unflatten(y)
+        rest = self.layout.split(x)
+        moved = rest if y is x else self.layout.split(y)
         pairs = [self._own(env, v, own, rest) for v, own in enumerate(moved)]
         return jnp.stack([pair[0] for pair in pairs]), jnp.concatenate([pair[1] for pair in pairs])
 
@@ -173,7 +195,7 @@ class ListedForm(Form):
             return value, jnp.pad(gradient, (0, self.layout.width - gradient.size))
 
         branches = [lambda x, v=v: branch(v, x) for v in range(self.layout.players)]
-        return jax.lax.switch(player, branches, self.layout.unflatten(x))
+        return jax.lax.switch(player, branches, self.layout.split(x))
 
 
 class StackedForm(Form):
@@ -183,6 +205,7 @@ class StackedForm(Form):
         self,
         layout: Layout,
         params: Any,
+        template: Template,
         cost: Any,
         aggregative: bool,
         lower: Any,
@@ -192,14 +215,14 @@ class StackedForm(Form):
         inequality: Any,
         equality: Any,
     ) -> None:
-        super().__init__(layout, params)
+        super().__init__(layout, params, template)
         v = jax.ShapeDtypeStruct((), np.int32)
         own, x = _floats(layout.shapes[0]), _floats((layout.players, *layout.shapes[0]))
         self._aggregative = aggregative
         seen = (own, own) if aggregative else (x,)
         gradient = _aggregative_gradient if aggregative else _stacked_gradient
         self._each = self._trace(cost, "The cost of each player", v, *seen, own_gradient=gradient)
-        self._add_bounds(lower, upper, "the players", x.shape)
+        self._add_bounds(lower, upper, "the players", 0)
         self.local += self._constraints(own_inequality, own_equality, "own_%", v, own)
         self.dense += self._constraints(inequality, equality, "The shared %", x)
 
@@ -225,7 +248,7 @@ class StackedForm(Form):
         return value, gradient.ravel()
 
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
-        y, x = self.layout.unflatten(y), self.layout.unflatten(x)
+        y, x = self.layout.split(y), self.layout.split(x)
         players = np.arange(self.layout.players, dtype=np.int32)
         costs, gradients = jax.vmap(lambda v, own, was: self._own(env, v, own, was, x))(
             players, y, x
@@ -233,7 +256,7 @@ class StackedForm(Form):
         return costs, gradients.ravel()
 
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
-        x = self.layout.unflatten(x)
+        x = self.layout.split(x)
         return self._own(env, player.astype(np.int32), x[player], x[player], x)
 
 
@@ -252,13 +275,10 @@ def _aggregative_gradient(cost: Any, v: Array, own: Array, total: Array) -> tupl
 
 
 def _with_own(x: Array, v: Array, own: Array) -> Array:
-    return jnp.where((jnp.arange(len(x)) == v).reshape(-1, *[1] * (x.ndim - 1)), own, x)
+    return jnp.where(
+        (jnp.arange(len(x), dtype=v.dtype) == v).reshape(-1, *[1] * (x.ndim - 1)), own, x
+    )
 
 
 def _floats(shape: tuple[int, ...]) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(shape, float_type())
-
-
-def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
-    pairs = zip(reversed(shape), reversed(to), strict=False)
-    return len(shape) <= len(to) and all(given in (1, wanted) for given, wanted in pairs)

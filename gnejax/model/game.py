@@ -1,21 +1,22 @@
 """What users write: players, and the games that they make up."""
 
 import dataclasses
-import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
+from gnejax.model.arrays import whole_number
 from gnejax.model.flat import Model
 from gnejax.model.forms import Form, ListedForm, StackedForm
 from gnejax.model.layout import Layout, float_type
-from gnejax.model.params import as_params, first_lane, override
-from gnejax.model.variants import Forms
+from gnejax.model.params import first_lane, override
+from gnejax.model.strategy import Strategy
+from gnejax.model.variants import trace_forms
 
 Function = Callable[..., Any]
-Shape = int | Sequence[int]
+Shape = Any  # A whole number, a sequence of them, or a pytree of those
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,8 +25,10 @@ class Player:
 
     Attributes:
         cost: `cost(x)`, the scalar to minimise. `x` is a tuple with one strategy per player.
-        shape: The shape of this player's strategy.
+        shape: The shape of this player's strategy, or a pytree of shapes such as
+            `{"q": (3,), "p": ()}`. The strategy is then that pytree of arrays.
         lower: A bound that broadcasts to `shape`, or a function of `params` that returns one.
+            For a pytree, one bound for all leaves or a pytree of them; a dict may name only some.
         upper: Likewise. Either may be infinite.
         inequality: `inequality(x) <= 0`, which binds this player alone.
         equality: `equality(x) == 0`, which binds this player alone.
@@ -51,8 +54,8 @@ class Game:
         players: The players, in the order of `x`.
         inequality: Shared `inequality(x) <= 0`, a scalar or an array.
         equality: Shared `equality(x) == 0`.
-        params: Default parameters, any pytree of arrays. If given, every function takes
-            `(x, params)`.
+        params: Default parameters, any pytree. If given, every function takes `(x, params)`.
+            Leaves that are neither numbers nor random keys stay as they are now.
     """
 
     def __init__(
@@ -70,7 +73,7 @@ class Game:
         for v, player in enumerate(players):
             if not isinstance(player, Player):
                 raise TypeError(f"player {v} is a {type(player).__name__}; wrap it in Player.")
-        shapes = [_shape(player.shape, f"player {v}") for v, player in enumerate(players)]
+        shapes = [Strategy(player.shape, f"player {v}") for v, player in enumerate(players)]
         layout = Layout(shapes, [player.name for player in players], stacked=False)
         self._define(ListedForm, layout, (players, inequality, equality), params)
 
@@ -95,7 +98,8 @@ class Game:
         Args:
             cost: `cost(v, x)`. `v` is a traced index and `x` one array `(players, *shape)`.
             players: How many there are.
-            shape: The shape of one strategy.
+            shape: The shape of one strategy. If it is a pytree of shapes, `x` is that pytree,
+                with the players along the first axis of each leaf.
             lower: Broadcasts to `(players, *shape)`, or is a function of `params`.
             upper: Likewise.
             own_inequality: `own_inequality(v, own) <= 0` on player v's own strategy.
@@ -139,7 +143,7 @@ class Game:
         if names is not None and len(names) != count:
             raise ValueError(f"names has {len(names)} entries for {count} players.")
         labels = [None] * count if names is None else list(names)
-        layout = Layout([_shape(shape, "each player")] * count, labels, stacked=True)
+        layout = Layout([Strategy(shape, "each player")] * count, labels, stacked=True)
         game = cls.__new__(cls)
         game._define(StackedForm, layout, parts, params)
         return game
@@ -149,9 +153,9 @@ class Game:
         self._parts = parts
         self._params = jax.tree.map(lambda a: a.copy() if isinstance(a, np.ndarray) else a, params)
         self._models: dict[Any, Model] = {}
-        defaults = as_params(params)
-        self._forms = Forms(lambda shapes: form(layout, shapes, *parts), defaults)
-        model_of(self, defaults).check_bounds(defaults)
+        self._forms = trace_forms(lambda *given: form(layout, *given, *parts), params)
+        model, defaults, _ = resolve(self, None)
+        model.check_bounds(defaults)
 
     @property
     def params(self) -> Any:
@@ -171,7 +175,8 @@ class Game:
 
     def __getstate__(self) -> dict[str, Any]:
         # The traced functions travel, and the receiver compiles them again.
-        return {**self.__dict__, "_models": {}, "_parts": None}
+        params = self._forms.template.portable(self._params)
+        return {**self.__dict__, "_models": {}, "_parts": None, "_params": params}
 
     def __repr__(self) -> str:
         return f"Game(players={self._layout.players}, variables={self._layout.size})"
@@ -180,7 +185,7 @@ class Game:
 def resolve(game: Game, params: Any, batched: bool = False) -> tuple[Model, Any, Any]:
     """The model for these `params`, their checked values, and which have a batch axis."""
     require_game(game)
-    values, has_axis = override(game.params, params, batched)
+    values, has_axis = override(game._forms.template, game.params, params, batched)
     values = game._forms.fit(values)
     return model_of(game, first_lane(values, has_axis)), values, has_axis
 
@@ -198,19 +203,3 @@ def require_game(game: Any) -> None:
     """Check the `game` argument of a public function."""
     if not isinstance(game, Game):
         raise TypeError(f"game must be a Game, not {type(game).__name__}.")
-
-
-def whole_number(value: Any, argument: str, least: int) -> int:
-    """Check an argument that counts something."""
-    try:
-        number = operator.index(value)
-    except TypeError:
-        raise TypeError(f"{argument} must be a whole number, not {value!r}.") from None
-    if number < least:
-        raise ValueError(f"{argument} must be at least {least}, not {number}.")
-    return number
-
-
-def _shape(shape: Any, owner: str) -> tuple[int, ...]:
-    axes = shape if isinstance(shape, Sequence) else (shape,)
-    return tuple(whole_number(axis, f"Each axis of the shape of {owner}", 1) for axis in axes)

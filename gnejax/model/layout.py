@@ -1,26 +1,30 @@
 """The three views of a strategy profile: as users write it, flat, and one row per player."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from gnejax.model.arrays import as_floats, float_type, is_traced
+from gnejax.model.strategy import Strategy, join
+
+__all__ = ["Layout", "as_floats", "float_type", "is_traced", "label_of"]
 
 
 class Layout:
     """Where each player's strategy lies in the flat vector."""
 
     def __init__(
-        self, shapes: Sequence[tuple[int, ...]], names: Sequence[str | None], stacked: bool
+        self, strategies: Sequence[Strategy], names: Sequence[str | None], stacked: bool
     ) -> None:
-        self.shapes = tuple(shapes)
+        self.strategies = tuple(strategies)
+        self.shapes = tuple(strategy.shape for strategy in strategies)
         self.names = tuple(names)
         self.stacked = stacked
-        self.players = len(shapes)
-        self.sizes = np.array([math.prod(shape) for shape in shapes])
+        self.players = len(strategies)
+        self.sizes = np.array([strategy.size for strategy in strategies])
         self.offsets = np.concatenate([[0], np.cumsum(self.sizes)])
         self.size = int(self.offsets[-1])
         self.width = int(self.sizes.max())
@@ -31,11 +35,24 @@ class Layout:
 
     def label(self, player: int) -> str:
         """How messages refer to a player."""
-        name = self.names[player]
-        return f"player {player}" if name is None else f"player {player} ({name!r})"
+        return label_of(player, self.names[player])
+
+    def entry(self, index: int) -> str:
+        """How messages refer to a variable within its player's strategy."""
+        return self.strategies[self.owner[index]].entry(self.position[index])
 
     def unflatten(self, flat: Any) -> Any:
-        """`(..., size)` as the `x` that the game's functions take."""
+        """`(..., size)` as the `x` that the user's functions take."""
+        return self.unpack(self.split(flat))
+
+    def unpack(self, arrays: Any) -> Any:
+        """What `split` returns, with the strategies that are pytrees unpacked."""
+        if self.stacked:
+            return self.strategies[0].unpack(arrays)
+        return tuple(map(Strategy.unpack, self.strategies, arrays))
+
+    def split(self, flat: Any) -> Any:
+        """`(..., size)` with one array per player, or one for all if they are stacked."""
         batch = flat.shape[:-1]
         if self.stacked:
             return flat.reshape(*batch, self.players, *self.shapes[0])
@@ -47,26 +64,23 @@ class Layout:
     def flatten(self, x: Any, argument: str, batched: bool = False) -> Any:
         """The inverse of `unflatten` for a user's `argument`, with every shape checked."""
         if self.stacked:
-            parts = [_leading(x, (self.players, *self.shapes[0]), argument, batched)]
-        else:
-            if not isinstance(x, list | tuple):
-                x = as_floats(x, argument)
-                if batched and x.shape[1:] == (self.players, *self.shapes[0]):
-                    x = x.swapaxes(0, 1) if len(x) != self.players else _ambiguous(argument)
-            if getattr(x, "ndim", 1) == 0 or len(x) != self.players:
-                given = f"{len(x)} entries" if isinstance(x, list | tuple) else f"shape {x.shape}"
-                raise ValueError(
-                    f"{argument} needs one strategy for each of the {self.players} players, "
-                    f"but has {given}."
-                )
-            parts = [
-                _leading(x[v], shape, f"{argument} of {self.label(v)}", batched)
-                for v, shape in enumerate(self.shapes)
-            ]
-        if batched and len({len(part) for part in parts}) > 1:
-            sizes = [len(part) for part in parts]
-            raise ValueError(f"The players' arrays in {argument} differ in batch size: {sizes}.")
-        return (jnp if is_traced(parts) else np).concatenate(parts, axis=-1)
+            rows = self.strategies[0].pack(x, argument, (self.players,), batched)
+            return rows.reshape(*rows.shape[:batched], self.size)
+        if not isinstance(x, list | tuple | dict):
+            x = as_floats(x, argument)
+            if batched and x.shape[1:] == (self.players, *self.shapes[0]):
+                x = x.swapaxes(0, 1) if len(x) != self.players else _ambiguous(argument)
+        if isinstance(x, dict) or getattr(x, "ndim", 1) == 0 or len(x) != self.players:
+            given = f"has shape {x.shape}" if hasattr(x, "shape") else f"has {len(x)} entries"
+            raise ValueError(
+                f"{argument} needs one strategy for each of the {self.players} players, "
+                f"but {'is a dict: put it in a tuple' if isinstance(x, dict) else given}."
+            )
+        parts = [
+            strategy.pack(x[v], f"{argument} of {self.label(v)}", (), batched)
+            for v, strategy in enumerate(self.strategies)
+        ]
+        return join(parts, f"The players' arrays in {argument}", batched)
 
     def to_blocks(self, flat: Array, fill: Any = 0) -> Array:
         """`(..., size)` as `(..., players, width)`, short strategies padded with `fill`."""
@@ -82,35 +96,8 @@ class Layout:
         return blocks[..., self.owner, self.position]
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
-def float_type() -> np.dtype:
-    """The floating-point type in force."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
-
-
-def as_floats(value: Any, argument: str) -> Any:
-    """An array of the type in force. Concrete values stay in NumPy, which compiles nothing."""
-    try:
-        if is_traced(value):
-            return jnp.asarray(value).astype(float)
-        array = np.asarray(value)
-        if array.dtype.kind not in "biuf":
-            raise TypeError(f"its type is {array.dtype}")
-        return array.astype(float_type(), copy=False)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"{argument} is not an array of real numbers: {error}") from error
-
-
-def _leading(value: Any, shape: tuple[int, ...], argument: str, batched: bool) -> Any:
-    array = as_floats(value, argument)
-    if array.shape[batched:] != shape or array.ndim != len(shape) + batched:
-        wanted = f"a batch axis and then {shape}" if batched else f"{shape}"
-        raise ValueError(f"{argument} has shape {array.shape}, but needs {wanted}.")
-    return array.reshape(*array.shape[:batched], math.prod(shape))
+def label_of(player: int, name: str | None) -> str:
+    return f"player {player}" if name is None else f"player {player} ({name!r})"
 
 
 def _ambiguous(argument: str) -> Any:

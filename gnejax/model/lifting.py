@@ -15,6 +15,7 @@ from jax import Array
 from gnejax.model.flat import Model
 from gnejax.model.forms import Form
 from gnejax.model.layout import Layout
+from gnejax.model.strategy import Strategy
 from gnejax.model.tracing import Env
 
 
@@ -26,9 +27,8 @@ class _LiftedForm(Form):
         # Blocks are padded to one width, so the sides are dealt out to about as many players again.
         each = max(real.width, -(-form.sides // real.players))
         sizes = [*real.sizes, *np.diff([*range(0, form.sides, each), form.sides])]
-        super().__init__(
-            Layout([(int(n),) for n in sizes], [None] * len(sizes), False), form.params
-        )
+        strategies = [Strategy(n, "a chooser of sides") for n in sizes]
+        super().__init__(Layout(strategies, [None] * len(sizes), False), form.params, form.template)
         self._form, self.captured = form, form.captured
 
     def split(self, env: Env, z: Array) -> tuple[Env, Array]:

@@ -1,6 +1,7 @@
 """Turn what goes wrong in a user's function into an error that names it and the way out."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ from jax import Array
 
 from gnejax.model.graphs.graph import record
 
+_EXPLAINED = "explained_by_gnejax"
+
 
 class NotScalarError(Exception):
     """Its argument is the shape that a cost had."""
@@ -18,8 +21,13 @@ class NotScalarError(Exception):
 def as_real_array(value: Any) -> Array:
     if value is None:
         raise TypeError("it returned None; is a `return` missing?")
-    if isinstance(value, list | tuple) and len({jnp.shape(part) for part in value}) > 1:
-        value = jnp.concatenate([jnp.ravel(part) for part in value])
+    if value is not (leaves := jax.tree.leaves(value) or [value])[0]:  # A pytree gives a vector.
+        if isinstance(value, list | tuple) and any(part is None for part in value):
+            raise TypeError("part of what it returned is None")
+        try:
+            value = jnp.asarray(value)
+        except (TypeError, ValueError):
+            value = jnp.concatenate([as_real_array(leaf).ravel() for leaf in leaves])
     value = jnp.asarray(value)
     if value.dtype == bool:
         raise TypeError("it returned a boolean. Write `a <= b` or `a == b` as `a - b`")
@@ -28,9 +36,43 @@ def as_real_array(value: Any) -> Array:
     return value.astype(float)
 
 
+def not_differentiable(label: str, error: Exception) -> TypeError:
+    cause = str(error).strip().partition("\n")[0].rstrip(".")
+    return TypeError(
+        f"{label} cannot be differentiated twice, which a solve needs. "
+        f"{type(error).__name__}: {cause}. Write that part with jax.numpy, or give it a "
+        "jax.custom_jvp rule that can itself be differentiated."
+    )
+
+
 def trace(call: Callable[..., Array], label: str, arguments: Any, params: Any) -> Any:
-    try:
+    arity = (
+        " The game has no `params`, so its functions take none."
+        if params is None
+        else " The game has `params`, so every function takes them last."
+    )
+    with explained(label, arity):
         return record(call, arguments, params)
+
+
+@contextlib.contextmanager
+def explained(label: str, arity: str = "") -> Iterator[None]:
+    """Name the function in whatever it raises. `arity` says which arguments it should take.
+
+    Where such blocks nest, the innermost knows best.
+    """
+    try:
+        with _translated(label, arity):
+            yield
+    except (TypeError, ValueError) as error:
+        error.__dict__[_EXPLAINED] = True
+        raise
+
+
+@contextlib.contextmanager
+def _translated(label: str, arity: str) -> Iterator[None]:
+    try:
+        yield
     except NotScalarError as error:
         raise ValueError(f"{label} must be a scalar, but has shape {error}. Sum it?") from None
     except jax.errors.TracerBoolConversionError as error:
@@ -49,12 +91,12 @@ def trace(call: Callable[..., Array], label: str, arguments: Any, params: Any) -
             "indexing do. Use jax.numpy functions and arrays."
         ) from error
     except (TypeError, ValueError, IndexError, KeyError, AttributeError) as error:
-        hint = ""
-        if "positional argument" in str(error):
-            hint = (
-                " The game has no `params`, so its functions take none."
-                if params is None
-                else " The game has `params`, so every function takes them last."
-            )
+        if hasattr(error, _EXPLAINED):
+            raise
+        if "do not support JVP" in str(error):
+            raise not_differentiable(label, error) from error
+        hint = arity if "positional argument" in str(error) else ""
         kind = TypeError if isinstance(error, TypeError | AttributeError) else ValueError
-        raise kind(f"{label} failed: {type(error).__name__}: {error}.{hint}") from error
+        raise kind(
+            f"{label} failed: {type(error).__name__}: {str(error).rstrip('.')}.{hint}"
+        ) from error

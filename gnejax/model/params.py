@@ -7,40 +7,49 @@ import jax.numpy as jnp
 import numpy as np
 
 from gnejax.model.layout import Layout, as_floats, float_type, is_traced
+from gnejax.model.template import Template
+
+ALTERED = (
+    "game.params no longer has the entries and shapes that it was built with. Build a new Game."
+)
 
 
-def as_params(params: Any) -> Any:
-    """The same pytree with an array for each leaf. Integers stay so, to serve as indices."""
-    return jax.tree.map_with_path(_as_leaf, params)
-
-
-def override(defaults: Any, given: Any, batched: bool = False) -> tuple[Any, Any]:
+def override(
+    template: Template, defaults: Any, given: Any, batched: bool = False
+) -> tuple[Any, Any]:
     """The parameters of a solve, and a pytree that says which leaves have a batch axis.
 
-    A dict may name only the entries that change.
+    A dict may name only the entries that change. Each leaf of the result is an array, and integers
+    stay so, to serve as indices.
     """
     if given is not None and defaults is None:
         raise ValueError("params was given, but the game has none: pass defaults to Game(params=).")
     merged = defaults if given is None else _merge(defaults, given, "params")
     structure: Any = jax.tree.structure(defaults)
+    if structure != template.structure:
+        raise ValueError(ALTERED)
     try:
         leaves = structure.flatten_up_to(merged)
     except (TypeError, ValueError) as error:
         raise ValueError(f"params does not have the structure of the game's: {error}") from error
-    values, axes = [], []
-    for (path, default), leaf in zip(jax.tree.leaves_with_path(defaults), leaves, strict=True):
-        default, value = _as_leaf(path, default), _as_leaf(path, leaf)
+    values: list[Any] = [None] * len(leaves)
+    axes = values.copy()
+    for i, (path, default) in enumerate(jax.tree.leaves_with_path(defaults)):
+        name = f"params{jax.tree_util.keystr(path)}"
+        default, value = (template.strip(i, leaf, name) for leaf in (default, leaves[i]))
+        if default is None:
+            continue
+        default, value = _as_leaf(name, default), _as_leaf(name, value)
         has_axis = batched and value.ndim > 0 and value.shape[1:] == default.shape
         if not has_axis and value.shape != default.shape:
             raise ValueError(
-                f"params{jax.tree_util.keystr(path)} has shape {value.shape}, but the game's has "
-                f"{default.shape}. "
+                f"{name} has shape {value.shape}, but the game's has {default.shape}. "
                 + ("A batch adds one leading axis." if batched else "For many, use solve_batch.")
             )
         if has_axis and not len(value):
-            raise ValueError(f"The batch axis of params{jax.tree_util.keystr(path)} is empty.")
-        values.append(value.astype(default.dtype) if default.dtype.kind == "f" else value)
-        axes.append(has_axis)
+            raise ValueError(f"The batch axis of {name} is empty.")
+        values[i] = value.astype(default.dtype) if default.dtype.kind == "f" else value
+        axes[i] = has_axis
     return structure.unflatten(values), structure.unflatten(axes)
 
 
@@ -79,8 +88,7 @@ def _merge(defaults: Any, given: Any, where: str) -> Any:
     return merged
 
 
-def _as_leaf(path: Any, leaf: Any) -> Any:
-    name = f"params{jax.tree_util.keystr(path)}"
+def _as_leaf(name: str, leaf: Any) -> Any:
     try:
         array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
     except ValueError as error:

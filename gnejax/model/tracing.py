@@ -18,10 +18,10 @@ from gnejax.model.graphs.dependence import Dependence, Value, fixed
 from gnejax.model.graphs.graph import Graph, record
 from gnejax.model.graphs.kinks import Roughness, Sided, find_roughness
 from gnejax.model.graphs.recast import alike, recast
-from gnejax.model.graphs.replay import replay
+from gnejax.model.graphs.replay import replay, with_reversible_loops
 from gnejax.model.graphs.sets import Sets
 from gnejax.model.layout import float_type
-from gnejax.model.mistakes import NotScalarError, as_real_array, trace
+from gnejax.model.mistakes import NotScalarError, as_real_array, not_differentiable, trace
 
 _SOLVE_ORDER = 2  # A solve takes second derivatives of costs and constraints.
 _PICKLED_ORDER = 4  # Enough for second derivatives of the equilibrium
@@ -58,8 +58,6 @@ class Traced:
 
         For a cost, `own_gradient(cost, *arguments)` gives the value and gradient to record.
         """
-        if not callable(function):
-            raise TypeError(f"{label} must be a function, not {type(function).__name__}.")
 
         def call(arguments: Any, params: Any) -> Any:
             def value(*arguments: Any) -> Array:
@@ -69,12 +67,19 @@ class Traced:
                     raise NotScalarError(value.shape)
                 return value
 
-            return own_gradient(value, *arguments) if own_gradient else value(*arguments)
+            if not own_gradient:
+                return value(*arguments)
+            try:
+                return own_gradient(value, *arguments)
+            except ValueError as error:
+                if "while_loop" not in str(error):
+                    raise
+            return own_gradient(with_reversible_loops(value), *arguments)
 
         self.label, self._call, self._signature = label, call, (arguments, params)
         self._built, tracers = trace(call, label, arguments, params)
         self._known_order = 1 if own_gradient else 0
-        self._built.fix_rules(_SOLVE_ORDER - self._known_order)
+        self._has_all_rules = self._built.fix_rules(_SOLVE_ORDER - self._known_order)
         self.shape: tuple[int, ...] = self._built.types[self._built.outputs[0]].shape
         self._captured = slice(len(captured), len(captured) + len(tracers))
         captured += tracers
@@ -94,6 +99,33 @@ class Traced:
             return self._program(_seen_through(self._with_sides))(env, arguments)
         outputs = self._program(self._replay)(env.captured[self._captured], arguments, env.params)
         return outputs if self._known_order else outputs[0]
+
+    def check_derivatives(self) -> None:
+        """Raise now if a solve could not take the derivatives that it needs."""
+        if self._value is not self and self.roughness.kinks:
+            self._value.check_derivatives()
+        if self._has_all_rules:
+            return
+        graph = self._built
+        moving = [s for s in self._argument_slots(graph) if graph.types[s].inexact]
+
+        def attempt(*inputs: Any) -> Any:
+            given = dict(zip(graph.inputs, inputs, strict=True))
+
+            def total(at: dict[int, Array]) -> Array:
+                return replay(graph, *(given | at).values())[-1].sum()
+
+            at = {slot: given[slot] for slot in moving}
+            slope = total if self._known_order else jax.grad(total)
+            return jax.vmap(lambda along: jax.jvp(slope, (at,), (along,)))(
+                {slot: value[None] for slot, value in at.items()}
+            )
+
+        try:
+            if moving:
+                jax.eval_shape(attempt, *(kind.spec for kind in graph.types_of(graph.inputs)))
+        except Exception as error:  # Each library has its own way to refuse.
+            raise not_differentiable(self.label, error) from error
 
     def switches(self, env: Env, *arguments: Any) -> tuple[Array, Array]:
         """Each kink's switch and side."""

@@ -3,8 +3,10 @@
 An integer default may be an index, or a quantity that someone wrote without its point. Only tracing
 tells which, and a later trace might see other Python variables. So a game with integer defaults is
 traced twice when it is built: as given, and with floats in place of all that can be floats.
+A Python integer or boolean that cannot be traced at all, as in `range(n)`, is fixed instead.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -13,18 +15,20 @@ import numpy as np
 
 from gnejax.model.forms import Form
 from gnejax.model.layout import float_type, is_traced
+from gnejax.model.params import ALTERED, override
+from gnejax.model.template import Template
 
-_ALTERED = (
-    "game.params no longer has the entries and shapes that it was built with. Build a new Game."
-)
+Build = Callable[[Any, Template], Form]  # From the shapes and types of the numbers
 
 
 class Forms:
     """The form for the default `params`, and perhaps one with more of them as floats."""
 
-    def __init__(self, build: Callable[[Any], Form], defaults: Any) -> None:
+    def __init__(self, build: Build, params: Any, template: Template) -> None:
+        self.template = template
+        defaults, _ = override(template, params, None)
         leaves = jax.tree.leaves(defaults)
-        self._structure: Any = jax.tree.structure(defaults)
+        structure: Any = jax.tree.structure(defaults)
         self._shapes = [leaf.shape for leaf in leaves]
         self._dtypes = [leaf.dtype for leaf in leaves]
         self._widened: set[int] = set()
@@ -34,7 +38,7 @@ class Forms:
                 jax.ShapeDtypeStruct(leaf.shape, float_type() if i in floats else leaf.dtype)
                 for i, leaf in enumerate(leaves)
             ]
-            return build(self._structure.unflatten(specs))
+            return build(structure.unflatten(specs), template)
 
         def widen(candidates: list[int]) -> None:
             try:
@@ -50,10 +54,7 @@ class Forms:
 
     def fit(self, params: Any) -> Any:
         """Checked `params`, with a float for each integer that its default's type cannot hold."""
-        leaves = jax.tree.leaves(params)
-        structure: Any = jax.tree.structure(params)
-        if structure != self._structure:
-            raise ValueError(_ALTERED)
+        leaves, structure = jax.tree.flatten(params)
 
         def fitted(leaf: Any, dtype: np.dtype) -> Any:
             if np.can_cast(leaf.dtype, dtype) or "f" in (leaf.dtype.kind, dtype.kind):
@@ -61,13 +62,13 @@ class Forms:
             fits = dtype.kind != "b" if is_traced(leaf) else (leaf.astype(dtype) == leaf).all()
             return leaf if fits else leaf.astype(float_type())
 
-        return structure.unflatten(map(fitted, leaves, self._dtypes))
+        return jax.tree.unflatten(structure, map(fitted, leaves, self._dtypes))
 
     def choose(self, params: Any) -> Form:
         """The form that takes one lane's fitted `params`."""
         leaves = jax.tree.leaves(params)
         if [leaf.shape for leaf in leaves] != self._shapes:
-            raise ValueError(_ALTERED)
+            raise ValueError(ALTERED)
         pairs = enumerate(zip(leaves, self._dtypes, strict=True))
         changed = {i for i, (leaf, dtype) in pairs if leaf.dtype.kind == "f" != dtype.kind}
         for i in changed - self._widened:
@@ -77,3 +78,22 @@ class Forms:
                 f"{self._dtypes[i]}: the game's functions use it as an index or the like."
             )
         return self._with_floats if changed else self._as_given
+
+
+def trace_forms(build: Build, params: Any) -> Forms:
+    """Trace a game, with as few of its Python integers and booleans fixed as it allows."""
+    fixed = {i for i, leaf in enumerate(jax.tree.leaves(params)) if isinstance(leaf, int)}
+    try:
+        return Forms(build, params, Template(params))
+    except (TypeError, ValueError) as error:
+        if not fixed or isinstance(params, int):
+            raise
+        try:
+            forms = Forms(build, params, Template(params, fixed))
+        except (TypeError, ValueError):
+            raise error from error.__cause__
+    for i in sorted(fixed):
+        with contextlib.suppress(TypeError, ValueError):
+            forms = Forms(build, params, Template(params, fixed - {i}))
+            fixed.remove(i)
+    return forms

@@ -15,6 +15,7 @@ FRAGILE = gx.Game(
     inequality=lambda x, p: 2 * p["a"] - 1.5 - x[0] - 100 * (p["a"] < 2),
     params={"a": 0.0, "count": 1},
 )
+SIMPLE = gx.Game([gx.Player(lambda x, a: (x[0] - a) ** 2)], params=0.0)
 
 
 def miss(sol, params):
@@ -82,6 +83,21 @@ def test_a_bound_holds_the_answer():
     result = gx.design(FRAGILE, miss, "a", optimizer=optax.adam(0.3), upper={"a": 1.0})
     assert result.converged
     assert result.params["a"] == 1
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.MultiSteps(optax.sgd(0.4), 25),  # It stands still for longer than design's patience.
+        optax.lookahead(optax.sgd(0.3), sync_period=3, slow_step_size=0.5),
+        optax.contrib.sophia(0.3, b1=0.0, b2=0.0, gamma=1.0, weight_decay=0.0),
+    ],
+    ids=["MultiSteps", "lookahead", "sophia"],
+)
+def test_optimisers_that_need_more_than_a_gradient(optimizer):
+    result = gx.design(SIMPLE, miss, optimizer=optimizer, steps=400, method=gx.Rosen())
+    assert result.converged
+    assert_allclose(result.params, 1.5, rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,10 @@ from jax.extend import core
 # Primitives that only call the jaxpr in this parameter
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_OUTSIDE_JAX = ("pure_callback", "io_callback", "ffi_call")
+
+REVERSIBLE_WHILE = "gnejax_reversible_while"
+"""The name of the custom function that `replay` puts around a loop. A graph holds the bare loop."""
 
 
 class Type(NamedTuple):
@@ -60,6 +64,7 @@ class Graph:
 
     Attributes:
         closed: Whether the primitive that holds this graph wants its jaxpr with the constants.
+        held: For a custom derivative rule, the function's inputs that it has no derivative in.
     """
 
     types: list[Type] = dataclasses.field(default_factory=list)
@@ -68,6 +73,7 @@ class Graph:
     inputs: tuple[int, ...] = ()
     outputs: tuple[int, ...] = ()
     closed: bool = True
+    held: frozenset[int] = frozenset()
 
     def slot(self, like: Any) -> int:
         """A new slot of this shape and dtype."""
@@ -85,13 +91,22 @@ class Graph:
             for graph in inner + graphs_in(step.params):
                 yield from graph.walk()
 
-    def fix_rules(self, order: int) -> None:
-        """Trace the custom derivative rules that derivatives up to this order will need."""
+    def fix_rules(self, order: int) -> bool:
+        """Trace the custom derivative rules that derivatives up to this order will need.
+
+        Returns:
+            Whether every step has those derivatives. If not, they may still never be asked of it.
+        """
+        complete = True
         for step in self.walk() if order else ():
+            complete &= step.name not in _OUTSIDE_JAX
             if isinstance(step.operation, Custom):
-                # A rule that fails says so again if it is ever used.
-                with contextlib.suppress(Exception):
-                    step.operation.rule.fix_rules(order - 1)
+                try:
+                    complete &= step.operation.rule.fix_rules(order - 1)
+                    complete &= not step.operation.rule.held
+                except Exception:  # A rule that fails says so again if it is ever used.
+                    complete = False
+        return complete
 
 
 class Custom:
@@ -168,6 +183,8 @@ def _graph_of(jaxpr: Any) -> Graph:
             name, operands = equation.primitive.name, tuple(map(read, equation.invars))
             if name in _CALLS:
                 results = inline(equation.params[_CALLS[name]], operands)
+            elif name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
+                results = inline(equation.params["call_jaxpr"], operands)
             else:
                 results = [graph.slot(var.aval) for var in equation.outvars]
                 graph.steps.append(Step(*_operation(equation), operands, tuple(results)))
@@ -192,47 +209,88 @@ def _operation(equation: Any) -> tuple[Any, dict[str, Any]]:
 
         with jax.enable_x64(x64):
             if primitive.name == "custom_jvp_call":
-                return _record_rule(call, primal, jax.jvp)
+                with contextlib.suppress(Exception):  # As when it replays a `custom_vjp`
+                    return _record_rule(call, primal, _jvp, frozenset())
+                return _record_rule(call, primal, _jvp, _held(call, primal))
+            held = _held(call, primal)
             with contextlib.suppress(Exception):  # The backward rule cannot be differentiated.
-                rule = _record_rule(call, primal, _jvp_by_transposing)
+                rule = _record_rule(call, primal, _jvp_by_transposing, held)
                 if all(step.name != "while" for step in rule.walk()):  # A loop has no transpose.
                     return rule
-            return _record_rule(call, primal, _jvp_by_jacobian)
+            return _record_rule(call, primal, _jvp_by_jacobian, held)
 
-    return Custom(primal, trace_rule, params["call_jaxpr"].jaxpr.debug_info.func_name), {}
+    return Custom(primal, trace_rule, _label(equation)), {}
 
 
-def _record_rule(call: Callable[..., Any], primal: Graph, jvp: Callable[..., Any]) -> Graph:
+def _label(equation: Any) -> str:
+    return equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+
+
+def _held(call: Callable[..., Any], primal: Graph) -> frozenset[int]:
+    """The inputs that a custom rule refuses to differentiate in, such as closed-over ones."""
+    given = primal.types_of(primal.inputs)
+    inexact = [i for i, kind in enumerate(given) if kind.inexact]
+
+    def accepts(moving: list[int]) -> bool:
+        def forward(*inputs: Any) -> None:
+            jax.vjp(
+                functools.partial(_call_with, call, inputs, moving), *(inputs[i] for i in moving)
+            )
+
+        try:
+            jax.eval_shape(forward, *(kind.spec for kind in given))
+        except Exception:  # Each library has its own way to refuse.
+            return False
+        return True
+
+    refused = [] if accepts(inexact) else [i for i in inexact if not accepts([i])]
+    return frozenset(refused if refused != inexact else ())  # If it refuses all, let it say why.
+
+
+def _call_with(call: Callable[..., Any], inputs: Any, moving: list[int], *values: Any) -> Any:
+    replaced = dict(zip(moving, values, strict=True))
+    return call(*(replaced.get(i, value) for i, value in enumerate(inputs)))
+
+
+def _record_rule(
+    call: Callable[..., Any], primal: Graph, jvp: Callable[..., Any], held: frozenset[int]
+) -> Graph:
     given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
-    moving = [i for i, kind in enumerate(given) if kind.inexact]
+    inexact = [i for i, kind in enumerate(given) if kind.inexact]
+    moving = [i for i in inexact if i not in held]
 
     def rule(inputs: list[Any], tangents: list[Any]) -> Any:
-        def inexact_part(*values: Any) -> list[Any]:
-            replaced = dict(zip(moving, values, strict=True))
-            outputs = call(*(replaced.get(i, value) for i, value in enumerate(inputs)))
-            return [value for value, kind in zip(outputs, returned, strict=True) if kind.inexact]
+        def outputs(*values: Any) -> tuple[list[Any], list[Any]]:
+            every = _call_with(call, inputs, moving, *values)
+            return [a for a, kind in zip(every, returned, strict=True) if kind.inexact], every
 
-        values, changes = jvp(inexact_part, [inputs[i] for i in moving], tangents)
-        values, whole = iter(values), [] if len(changes) == len(returned) else call(*inputs)
-        return [next(values) if k.inexact else whole[i] for i, k in enumerate(returned)], changes
+        along = [t for i, t in zip(inexact, tangents, strict=True) if i not in held]
+        return jvp(outputs, [inputs[i] for i in moving], along)
 
-    return record(rule, [kind.spec for kind in given], [given[i].spec for i in moving])[0]
+    graph, _ = record(rule, [kind.spec for kind in given], [given[i].spec for i in inexact])
+    return dataclasses.replace(graph, held=held)
+
+
+def _jvp(function: Callable[..., Any], at: list[Any], along: list[Any]) -> Any:
+    """All outputs, and the tangents of the inexact ones. `function` returns these, and then all."""
+    _, changes, every = jax.jvp(function, at, along, has_aux=True)
+    return every, changes
 
 
 def _jvp_by_transposing(function: Callable[..., Any], at: list[Any], along: list[Any]) -> Any:
     """The transpose of the backward rule, which is linear in its cotangent."""
-    values, backward = jax.vjp(function, *at)
+    values, backward, every = jax.vjp(function, *at, has_aux=True)
     _, forward = jax.vjp(backward, jax.tree.map(jnp.zeros_like, values))
-    return values, forward(tuple(along))[0]
+    return every, forward(tuple(along))[0]
 
 
 def _jvp_by_jacobian(function: Callable[..., Any], at: list[Any], along: list[Any]) -> Any:
-    blocks = jax.jacrev(function, tuple(range(len(at))))(*at)
+    blocks, every = jax.jacrev(function, tuple(range(len(at))), has_aux=True)(*at)
     changes = [
         sum(jnp.tensordot(block, t, t.ndim) for block, t in zip(row, along, strict=True))
         for row in blocks
     ]
-    return function(*at), changes
+    return every, changes
 
 
 def _no_rule() -> Graph:

@@ -1,5 +1,6 @@
 """Evaluate a graph, under whatever JAX transformation is in force."""
 
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from gnejax.model.graphs.graph import Custom, Graph, Step, map_params
+from gnejax.model.graphs.graph import REVERSIBLE_WHILE, Custom, Graph, Step, map_params, record
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 
@@ -33,14 +34,35 @@ def apply(step: Step, inputs: Sequence[Any]) -> Sequence[Any]:
     if isinstance(operation, Custom):
         return _call_custom(operation, inputs)
     if step.name == "stop_gradient":
-        return inputs
+        return jax.lax.stop_gradient(inputs) if step.params.get("obeyed") else inputs
     params = map_params(step.params, Graph, _jaxpr_of)
     if step.name in _PRODUCTS and params["precision"] is None:
         params["precision"] = _matmul_precision()
     bind = functools.partial(operation.bind, **operation.get_bind_params(params))
     if step.name == "while":
-        return _reversible(lambda *inputs: bind(*inputs))(*inputs)
+        return _reversible(bind)(*inputs)
     return bind(*inputs) if operation.multiple_results else [bind(*inputs)]
+
+
+def with_reversible_loops(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The same function with one output, which `jax.grad` takes even if it has a `while_loop`."""
+
+    def obeying(graph: Graph) -> Graph:
+        steps = [
+            step._replace(
+                params={"obeyed": True}
+                if step.name == "stop_gradient"
+                else map_params(step.params, Graph, obeying)
+            )
+            for step in graph.steps
+        ]
+        return dataclasses.replace(graph, steps=steps)
+
+    def replayed(*arguments: Any) -> Any:
+        graph, tracers = record(function, *arguments)
+        return replay(obeying(graph), *tracers, *jax.tree.leaves(arguments))[0]
+
+    return replayed
 
 
 def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -48,7 +70,12 @@ def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
 
     JAX cannot reverse a `while_loop`, and the backward rule of a `custom_vjp` may hold one.
     """
-    wrapped = jax.custom_jvp(function)
+
+    def named(*inputs: Any) -> Any:
+        return function(*inputs)
+
+    named.__name__ = named.__qualname__ = REVERSIBLE_WHILE
+    wrapped = jax.custom_jvp(named)
 
     def floats(*inputs: Any) -> list[Any]:
         return list(filter(_inexact, function(*inputs)))
@@ -96,7 +123,16 @@ def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
     given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
 
     def rule(at: Sequence[Any], along: Sequence[Any]) -> tuple[list[Any], list[Any]]:
-        moving = [t for t, kind in zip(along, given, strict=True) if kind.inexact]
+        if any(type(along[i]) is not SymbolicZero for i in custom.rule.held):
+            raise TypeError(
+                f"The custom_vjp function {custom.label} has no derivative in a value that it "
+                "closes over, or that it takes as fixed. Pass the value as an argument"
+            )
+        moving = [
+            jnp.zeros(kind.shape, kind.dtype) if type(t) is SymbolicZero else t
+            for t, kind in zip(along, given, strict=True)
+            if kind.inexact
+        ]
         results = replay(custom.rule, *at, *moving)
         changes = iter(results[len(returned) :])
         return results[: len(returned)], [
@@ -105,5 +141,5 @@ def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
         ]
 
     function = jax.custom_jvp(lambda *inputs: replay(primal, *inputs))
-    function.defjvp(rule)
+    function.defjvp(rule, symbolic_zeros=True)
     return function(*inputs)
