@@ -5,12 +5,15 @@ pool's generation H_t in proportion to what it placed there. In submarket m(v) i
 
     Σ_t h_t P_{t,m(v)} (x_{v,t} H_t / Σ_u x_{u,t} - (1 - s) X_v η_t)
 
-subject to Σ_t x_{v,t} <= T X_v and low_v X_v <= x_{v,t} <= high_v X_v. The second term is the
-income of a flat reference. It is constant in x, so s and η move incomes but not the equilibrium.
+subject to Σ_t x_{v,t} <= T X_v and low_{v,t} X_v <= x_{v,t} <= high_{v,t} X_v. The second term is
+the income of a flat reference. It is constant in x, so s and η move incomes, not the equilibrium.
+
+Followers place the choosers' total, scaled to their own guarantee. The pool's total is then the
+choosers' times 1 + X_followers / X_choosers, and a genco that moves takes the followers with it.
 """
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from importlib import resources
 from typing import Any
 
@@ -22,6 +25,7 @@ from numpy.typing import ArrayLike
 from gnejax.model import Game
 
 LOW, HIGH, REDUCTION = 0.5, 1.6, 0.1  # The rules of 2020
+BAND = (0.8, 1.2)  # Times the pool's generation profile: the rule of 2022 to 2026
 
 
 def seasonalization(
@@ -38,11 +42,13 @@ def seasonalization(
     hour_weighted: bool = False,
     names: Sequence[str] | None = None,
     others: ArrayLike = 0.0,
+    followers: float = 0.0,
 ) -> Game:
     """The game, with `x` of shape `(gencos, periods)` and each cost minus the genco's income.
 
     Its `params` is a dict of hours, generation, prices, guarantee, low, high, flat_gsf and
-    reduction, with low and high one per genco. All can be batched and differentiated.
+    reduction, with low and high one per genco, or per genco and period if they were given so. All
+    can be batched and differentiated.
 
     Args:
         hours: h, the length of each period.
@@ -52,12 +58,15 @@ def seasonalization(
         submarket: Each genco's column of `prices`, from 0.
         flat_gsf: η, the generation scaling factor of each period under a flat allocation.
             By default H / ΣX. It is then a parameter of its own, which does not follow H.
-        low: The least allocation as a multiple of X; one number, or one per genco.
+        low: The least allocation as a multiple of X: one number, one per genco, or an array of
+            shape `(gencos, periods)` or `(1, periods)`.
         high: The greatest, likewise.
         reduction: s, the part of the guarantee that the flat reference leaves out.
         hour_weighted: Limit the mean allocation weighted by hours, not the plain mean, to X.
         names: One per genco, for messages.
         others: The fixed total, in each period, of gencos that are in the pool but not in the game.
+        followers: The guarantee of the gencos that follow, as a multiple of that of the gencos
+            that choose, `others` included.
     """
     table = np.asarray(prices, float)
     if table.ndim != 2:
@@ -68,16 +77,19 @@ def seasonalization(
         "generation": _vector(generation, "generation", periods, "period"),
         "prices": table,
         "guarantee": _vector(guarantee, "guarantee", gencos, "genco"),
-        "low": _vector(low, "low", gencos, "genco"),
-        "high": _vector(high, "high", gencos, "genco"),
+        "low": _bound(low, "low", gencos, periods),
+        "high": _bound(high, "high", gencos, periods),
         "reduction": np.asarray(reduction, float),
     }
     for name in ("hours", "guarantee"):
         if not (params[name] > 0).all():
             raise ValueError(f"{name} must be positive, but holds {params[name].min()}.")
     rest = _vector(others, "others", periods, "period")
+    if not 0 <= followers < np.inf:
+        raise ValueError(f"followers must be finite and not negative, but is {followers}.")
     if flat_gsf is None:
-        flat_gsf = params["generation"] / (params["guarantee"].sum() + rest.mean())
+        choosing = params["guarantee"].sum() + rest.mean()
+        flat_gsf = params["generation"] / (choosing * (1 + followers))
     params["flat_gsf"] = _vector(flat_gsf, "flat_gsf", periods, "period")
     columns = _vector(submarket, "submarket", gencos, "genco")
     if not np.isin(columns, np.arange(submarkets)).all():
@@ -86,7 +98,11 @@ def seasonalization(
 
     def cost(v: Array, own: Array, total: Array, params: dict[str, Array]) -> Array:
         price = params["prices"][:, jnp.asarray(column)[v]]
-        return -income(own / (total + rest), price, params["guarantee"][v], params)
+        pool = (total + rest) * (1 + followers) if followers else total + rest
+        return -income(own / pool, price, params["guarantee"][v], params)
+
+    def bound(name: str) -> Callable[[dict[str, Array]], Array]:
+        return lambda params: params[name].reshape(gencos, -1) * params["guarantee"][:, None]
 
     def budget(v: Array, own: Array, params: dict[str, Array]) -> Array:
         return overspend(own, params["guarantee"][v], params["hours"], hour_weighted)
@@ -95,8 +111,8 @@ def seasonalization(
         cost,
         gencos,
         (periods,),
-        lower=lambda params: (params["low"] * params["guarantee"])[:, None],
-        upper=lambda params: (params["high"] * params["guarantee"])[:, None],
+        lower=bound("low"),
+        upper=bound("high"),
         own_inequality=budget,
         params=params,
         names=names,
@@ -162,6 +178,18 @@ def _vector(values: ArrayLike, name: str, size: int, each: str) -> np.ndarray:
     if array.shape not in ((), (size,)):
         raise ValueError(f"{name} has shape {array.shape}, but needs ({size},): one per {each}.")
     return np.full(size, array)
+
+
+def _bound(values: ArrayLike, name: str, gencos: int, periods: int) -> np.ndarray:
+    array = np.asarray(values, float)
+    if array.ndim < 2 and array.shape in ((), (gencos,)):
+        return np.full(gencos, array)
+    if array.shape not in ((1, periods), (gencos, periods)):
+        raise ValueError(
+            f"{name} has shape {array.shape}, but needs ({gencos},): one per genco. For bounds by "
+            f"period, pass ({gencos}, {periods}) or (1, {periods})."
+        )
+    return np.full((gencos, periods), array)
 
 
 def _shipped(name: str) -> dict[str, np.ndarray]:

@@ -1,6 +1,7 @@
 """A market: its labels, its numbers in every scenario, and the games that they define."""
 
 import dataclasses
+import itertools
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,16 @@ class Market:
         others: `(periods,)`, the fixed total of the gencos that are not in `players`.
         sources: The files that were read.
         notes: What was ignored or assumed in reading them.
+        low_by_period: `(players, periods)`, if a bound varies. `low` is then the year's least.
+        high_by_period: Likewise.
+        band: The least and greatest multiple of `profile`, if the bounds hold such a band.
+        profile: `(periods,)`, with a mean of 1 as the budget takes it.
+        profile_source: Where the profile came from, in words.
+        followers: The names of the gencos that follow the others' average, and do not choose.
+        following: In a best response, where followers are not in `players`: their guarantee as a
+            multiple of that of all who choose.
+        price_limits: The floor and the cap that were applied to the prices, each perhaps None.
+        currency: That of the prices, or "" if it is not known.
     """
 
     players: tuple[str, ...]
@@ -52,14 +63,45 @@ class Market:
     others: np.ndarray
     sources: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
+    low_by_period: np.ndarray | None = None
+    high_by_period: np.ndarray | None = None
+    band: tuple[float, float] | None = None
+    profile: np.ndarray | None = None
+    profile_source: str = ""
+    followers: tuple[str, ...] = ()
+    following: float = 0.0
+    price_limits: tuple[float | None, float | None] = (None, None)
+    currency: str = "R$"
 
     @property
     def is_response(self) -> bool:
         """Whether one genco is responding to fixed allocations of the others."""
         return bool(self.others.any())
 
+    @property
+    def chooses(self) -> np.ndarray:
+        """Whether each genco is a player of the game, and not a follower."""
+        followers = set(self.followers)
+        return np.array([name not in followers for name in self.players])
+
+    @property
+    def follower_ratio(self) -> float:
+        """What the followers place for each unit that the others do."""
+        chooses = self.chooses
+        return self.following + self.guarantee[~chooses].sum() / self.guarantee[chooses].sum()
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest multiple of the guarantee, each `(players, periods)`."""
+        shape = len(self.players), len(self.periods)
+        low, high = (np.broadcast_to(each[:, None], shape) for each in (self.low, self.high))
+        return (
+            low if self.low_by_period is None else np.maximum(low, self.low_by_period),
+            high if self.high_by_period is None else np.minimum(high, self.high_by_period),
+        )
+
     def game(self) -> Game:
-        """The game in which each genco maximises its expected income.
+        """The game in which each genco that chooses maximises its expected income.
 
         Income is linear in the product P H, so this is the ordinary game with generation E[H] and
         prices E[P H] / E[H]. With scenarios, its costs differ from minus the expected incomes by a
@@ -69,19 +111,21 @@ class Market:
         value = self.expected(self.prices * self.generation[..., None])
         running = generation[:, None] > 0
         prices = np.divide(value, generation[:, None], self.expected(self.prices), where=running)
+        chooses, (low, high) = self.chooses, self.bounds
         return seasonalization(
             self.hours,
             generation,
             prices,
-            self.guarantee,
-            self.submarket,
+            self.guarantee[chooses],
+            self.submarket[chooses],
             flat_gsf=self.expected(self.flat_gsf),
-            low=self.low,
-            high=self.high,
+            low=(self.low if self.low_by_period is None else low)[chooses],
+            high=(self.high if self.high_by_period is None else high)[chooses],
             reduction=self.reduction,
             hour_weighted=self.hour_weighted,
-            names=self.players,
+            names=list(itertools.compress(self.players, chooses)),
             others=self.others,
+            followers=self.follower_ratio,
         )
 
     def expected(self, values: Any) -> Any:
@@ -99,9 +143,34 @@ class Market:
             method="inverted_cdf",
         )
 
+    def worst_mean(self, values: np.ndarray, tail: float) -> np.ndarray:
+        """The CVaR of `(scenarios, players)`: the mean over the lowest `tail` of probability."""
+        order = np.argsort(values, axis=0)
+        within = np.minimum(np.cumsum(self.probabilities[order], axis=0), tail)
+        weights = np.diff(within, axis=0, prepend=0)
+        return (weights * np.take_along_axis(values, order, axis=0)).sum(axis=0) / tail
+
+    def with_followers(self, x: Any) -> Any:
+        """The allocations of all `players`, from the game's `x` of `(..., choosers, periods)`."""
+        chooses = self.chooses
+        if chooses.all():
+            return x
+        average = x.sum(axis=-2, keepdims=True) / self.guarantee[chooses].sum()
+        own = x[..., np.maximum(np.cumsum(chooses) - 1, 0), :]
+        return own * chooses[:, None] + average * (self.guarantee * ~chooses)[:, None]
+
+    def total(self, allocation: Any) -> Any:
+        """What the whole pool places, for allocations of shape `(..., players, periods)`."""
+        return (allocation.sum(axis=-2) + self.others) * (1 + self.following)
+
     def shares(self, allocation: Any) -> Any:
-        """Each genco's share of the pool, for allocations of shape `(..., players, periods)`."""
-        return allocation / (allocation.sum(axis=-2, keepdims=True) + self.others)
+        """Each genco's share of the pool, for such allocations."""
+        return allocation / self.total(allocation)[..., None, :]
+
+    def shares_alone(self, allocation: np.ndarray, instead: np.ndarray) -> np.ndarray:
+        """Each genco's share if it alone placed its row of `instead`, and followers followed."""
+        pull = 1 + self.follower_ratio * self.chooses[:, None]
+        return instead / (self.total(allocation) + pull * (instead - allocation))
 
     def incomes(self, shares: Any, price_factor: Any = 1.0) -> Any:
         """Incomes above the flat reference, `(scenarios, players)`.

@@ -31,7 +31,8 @@ def price_sensitivity(study: Study) -> pd.DataFrame:
 
     def allocation(factor: Array) -> Array:
         params = {"prices": factor * study.game.params["prices"]}
-        return gx.solve(study.game, study.solution.x, params=params, method=study.method).x
+        found = gx.solve(study.game, study.solution.x, params=params, method=study.method)
+        return market.with_followers(found.x)
 
     def income(x: Array, factor: Array) -> Array:
         return market.expected(market.incomes(market.shares(x), factor))

@@ -42,10 +42,7 @@ def seasonalize(
         game = market.game()
         if starts is None:
             _log.info("Solving the market")
-            flat = np.outer(
-                market.guarantee * np.minimum(market.high, 1), np.ones_like(market.hours)
-            )
-            solution = gx.solve(game, flat, **options)
+            solution = gx.solve(game, _start(market), **options)
         else:
             _log.info("Solving the market from %d starts", starts)
             batch = gx.solve_batch(game, starts=starts, seed=seed, progress=progress, **options)
@@ -63,3 +60,9 @@ def seasonalize(
             params = {name: getattr(market, name) for name in ("generation", "prices", "flat_gsf")}
             foresight = gx.solve_batch(game, params=params, progress=progress, **options)
     return Study(market, game, method, solution, verification, batch, foresight)
+
+
+def _start(market: Market) -> np.ndarray:
+    """The profile, or else the flat allocation, as nearly as the bounds allow."""
+    shape = 1.0 if market.profile is None else market.profile
+    return (market.guarantee[:, None] * np.clip(shape, *market.bounds))[market.chooses]

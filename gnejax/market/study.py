@@ -13,6 +13,7 @@ from gnejax.games.seasonal import overspend
 from gnejax.market.model import Market
 
 _BINDING = 1e-7  # A limit binds if it is this close, relative to the guarantee.
+CVAR_TAIL = 0.05  # The CVaR is the mean over this much of the worst outcomes.
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -23,7 +24,7 @@ class Study:
         market: The market that was solved.
         game: Its game, `market.game()`.
         method: The method that was asked for, or None.
-        solution: The equilibrium of that game.
+        solution: The equilibrium of that game, in which followers have no row.
         verification: The result of `verify` on it.
         starts: The solves from random starts, if any were asked for.
         foresight: The equilibrium of each scenario as a game of its own, if there are scenarios.
@@ -60,32 +61,80 @@ class Study:
         return float(np.abs(ends - self.solution.x).max() / self.solution.x.max())
 
     @functools.cached_property
+    def x(self) -> np.ndarray:
+        """The allocation as `(players, periods)`, followers included."""
+        return self.market.with_followers(self.solution.x)
+
+    @functools.cached_property
     def allocation(self) -> pd.DataFrame:
         """A row per period and a column per genco."""
         periods = pd.Index(self.market.periods, name="period")
-        return pd.DataFrame(self.solution.x.T, periods, self.market.players)
+        return pd.DataFrame(self.x.T, periods, self.market.players)
+
+    @functools.cached_property
+    def declaration(self) -> pd.DataFrame:
+        """A row per genco and period: average_mw, mwh and share_of_guarantee.
+
+        The share is of the guarantee's energy over all the periods, so a genco's add up to 1 if
+        it places exactly that.
+        """
+        market, energy = self.market, self.x * self.market.hours
+        rows = pd.MultiIndex.from_product(
+            [market.players, market.periods], names=["player", "period"]
+        )
+        share = energy / (market.guarantee[:, None] * market.hours.sum())
+        columns = {"average_mw": self.x, "mwh": energy, "share_of_guarantee": share}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, rows)
+
+    @functools.cached_property
+    def gsf(self) -> pd.DataFrame:
+        """A row per period: hours, generation, total_allocation, their ratio gsf, and flat_gsf.
+
+        With scenarios these are means, and the GSF's p05 and p95 follow.
+        """
+        market, total = self.market, self.market.total(self.x)
+        gsf = market.generation / total
+        columns = {
+            "hours": market.hours,
+            "generation": market.expected(market.generation),
+            "total_allocation": total,
+            "gsf": market.expected(gsf),
+            "flat_gsf": market.expected(market.flat_gsf),
+        }
+        if market.scenarios:
+            columns |= zip(("p05", "p95"), market.quantiles(gsf, [0.05, 0.95]), strict=True)
+        return pd.DataFrame(columns, pd.Index(market.periods, name="period"))
 
     @functools.cached_property
     def income(self) -> pd.DataFrame:
         """A row per genco: revenue, flat_reference, their difference income, gain_over_flat.
 
         `gain_over_flat` is what the genco would lose if it alone placed its guarantee in every
-        period. With scenarios, the distribution of income follows: std, worst, p05, p50, p95, best.
+        period. With scenarios, the distribution of income follows: std, worst, p05, p50, p95, best;
+        and then cvar, revenue_cvar and gain_over_flat_cvar, each the mean of its own worst 5%.
+        With a band, `gain_over_profile` is the gain over placing the profile itself.
         """
-        market, x = self.market, self.solution.x
+        market, x = self.market, self.x
         incomes, guarantee = market.incomes(market.shares(x)), market.guarantee[:, None]
-        income, reference = market.expected(incomes), -market.expected(market.incomes(0.0))
-        alone_flat = guarantee / (x.sum(axis=0) + market.others - x + guarantee)
+        references = -market.incomes(0.0)
+        income, reference = market.expected(incomes), market.expected(references)
+        alone_flat = market.incomes(market.shares_alone(x, guarantee))
         columns = {
             "revenue": income + reference,
             "flat_reference": reference,
             "income": income,
-            "gain_over_flat": income - market.expected(market.incomes(alone_flat)),
+            "gain_over_flat": income - market.expected(alone_flat),
         }
         if market.scenarios:
             columns["std"] = np.sqrt(market.expected((incomes - income) ** 2))
             levels = {"worst": 0, "p05": 0.05, "p50": 0.5, "p95": 0.95, "best": 1}
             columns |= zip(levels, market.quantiles(incomes, list(levels.values())), strict=True)
+            columns["cvar"] = market.worst_mean(incomes, CVAR_TAIL)
+            columns["revenue_cvar"] = market.worst_mean(incomes + references, CVAR_TAIL)
+            columns["gain_over_flat_cvar"] = market.worst_mean(incomes - alone_flat, CVAR_TAIL)
+        if market.profile is not None:
+            alone = market.incomes(market.shares_alone(x, guarantee * market.profile))
+            columns["gain_over_profile"] = income - market.expected(alone)
         return pd.DataFrame(columns, pd.Index(market.players, name="player"))
 
     @functools.cached_property
@@ -96,15 +145,16 @@ class Study:
         gencos' allocations held fixed.
         """
         market, x, prices = self.market, self.solution.x, self.solution.multipliers
-        rows = []
-        for v, (player, guarantee) in enumerate(zip(market.players, market.guarantee, strict=True)):
+        rows, (low, high) = [], market.bounds
+        for v, genco in enumerate(np.flatnonzero(market.chooses)):
+            player, guarantee = market.players[genco], market.guarantee[genco]
             budget = len(market.periods) * guarantee
             if overspend(x[v], guarantee, market.hours, market.hour_weighted) > -_BINDING * budget:
                 rows.append((player, "budget", "", budget, prices.own_inequality[v, 0]))
-            for limit, ratio in (("lower", market.low[v]), ("upper", market.high[v])):
+            for limit, ratio in (("lower", low[genco]), ("upper", high[genco])):
                 for t in np.flatnonzero(np.abs(x[v] / guarantee - ratio) < _BINDING):
                     price = getattr(prices, limit)[v, t]
-                    rows.append((player, limit, market.periods[t], ratio * guarantee, price))
+                    rows.append((player, limit, market.periods[t], ratio[t] * guarantee, price))
         return pd.DataFrame(rows, columns=["player", "limit", "period", "level", "shadow_price"])
 
     @functools.cached_property
@@ -114,7 +164,7 @@ class Study:
             return None
         market = self.market
         rows = self._by_scenario(market.periods, "period")
-        x = _converged(self.foresight).swapaxes(1, 2)
+        x = market.with_followers(_converged(self.foresight)).swapaxes(1, 2)
         return pd.DataFrame(x.reshape(len(rows), -1), rows, market.players)
 
     @functools.cached_property
@@ -129,9 +179,9 @@ class Study:
         market = self.market
         columns = {
             "probability": np.repeat(market.probabilities, len(market.players)),
-            "income": market.incomes(market.shares(self.solution.x)).ravel(),
+            "income": market.incomes(market.shares(self.x)).ravel(),
             "income_with_foresight": market.incomes(
-                market.shares(_converged(self.foresight))
+                market.shares(market.with_followers(_converged(self.foresight)))
             ).ravel(),
         }
         return pd.DataFrame(columns, self._by_scenario(market.players, "player"))

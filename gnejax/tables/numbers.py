@@ -4,6 +4,9 @@ import re
 import unicodedata
 from typing import Literal
 
+from gnejax.tables.cells import Row
+from gnejax.tables.units import split_number
+
 Decimal = Literal["point", "comma"]
 
 
@@ -19,14 +22,16 @@ _NOTATIONS: dict[Decimal, tuple[re.Pattern[str], dict[int, int | None]]] = {
 }
 
 
-def readings(text: str, percent: bool = False) -> dict[Decimal, float]:
+def readings(text: str) -> dict[Decimal, float]:
     """The value under each decimal mark that fits: none for a word, two that differ for 1.234."""
     text = unicodedata.normalize("NFKC", text).replace("−", "-").removeprefix("R$").strip()
-    divisor = 1
-    if percent and text.endswith("%"):
-        text, divisor = text[:-1].rstrip(), 100
     return {
-        mark: float(text.translate(plain)) / divisor
+        mark: float(text.translate(plain))
         for mark, (pattern, plain) in _NOTATIONS.items()
         if pattern.fullmatch(text)
     }
+
+
+def has_number(row: Row) -> bool:
+    """Whether any cell holds a number, with or without a unit."""
+    return any(isinstance(cell, float) or readings(split_number(cell)[0]) for cell in row)

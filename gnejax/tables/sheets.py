@@ -1,56 +1,59 @@
-"""Open a CSV or xlsx file as rows of cells, whatever its encoding and separator."""
+"""Open a CSV file or a workbook as rows of cells, whatever its encoding and separator."""
 
 import codecs
 import csv
-import dataclasses
-import datetime
 import functools
 import io
 import re
-import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import openpyxl
-
-from gnejax.muting import muted
+from gnejax.tables.cells import Row, Sheet
 from gnejax.tables.errors import InputError
+from gnejax.tables.xlsx import unpacked_size, xlsx_sheets
 
 MAX_BYTES = 100_000_000
-MAX_CELLS = 10_000_000
-
-Cell = str | float  # An empty cell is "".
-Row = list[Cell]
-
-
-@dataclasses.dataclass(frozen=True)
-class Sheet:
-    """One way to see a file as a grid: a worksheet, or the text split at one separator."""
-
-    place: str  # How messages name it
-    rows: Callable[[], Iterator[Row]]
-    title: str = ""
-    separator: str = ""
+_XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
 
 def open_sheets(path: Path) -> list[Sheet]:
     """The grids that may hold the file's table. The content decides, not the extension."""
+    data = _read(path)
+    if data.startswith(_XLSX_START):
+        _check_size(path, unpacked_size(path, data))
+        return xlsx_sheets(path, data)
+    if data.startswith(_XLS_START):
+        from gnejax.tables.xls import xls_sheets  # Few files need its library.
+
+        return xls_sheets(path, data)
+    text = _decode(path, data)
+    if not text.strip():
+        raise InputError(f"{path}: the file is empty.")
+    if re.match(r"\s*<(!doctype|html|table|\?xml|head|meta)\b", text, re.IGNORECASE):
+        raise InputError(
+            f"{path}: is a web page or XML, whatever its name. Open it in a spreadsheet, and save "
+            "it as xlsx or CSV."
+        )
+    return [
+        Sheet(str(path), functools.partial(_split, path, text, separator), separator=separator)
+        for separator in ",;\t|"
+    ]
+
+
+def read_text(path: Path) -> str | None:
+    """The file's text, or None if it is a workbook."""
+    data = _read(path)
+    return None if data.startswith((_XLSX_START, _XLS_START)) else _decode(path, data)
+
+
+def _read(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
     _check_size(path, len(data))
-    if data.startswith(b"PK\x03\x04"):
-        return _worksheets(path, data)
-    text = _decode(path, data)
-    if not text.strip():
-        raise InputError(f"{path}: the file is empty.")
-    return [
-        Sheet(str(path), functools.partial(_split, path, text, separator), separator=separator)
-        for separator in ",;\t|"
-    ]
+    return data
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -81,8 +84,8 @@ def _decode(path: Path, data: bytes) -> str:
         if "\0" not in text:
             return text
     raise InputError(
-        f"{path}: is neither xlsx nor text in UTF-8, UTF-16 or Windows-1252. If it is an old .xls "
-        "or has a password, save it as plain .xlsx or CSV."
+        f"{path}: is neither a workbook nor text in UTF-8, UTF-16 or Windows-1252. "
+        "Save it as xlsx or CSV."
     )
 
 
@@ -98,55 +101,3 @@ def _split(path: Path, text: str, separator: str) -> Iterator[Row]:
             number += 1
     except csv.Error as error:
         raise InputError(f"{path}, row {number}: is not valid CSV: {error}.") from None
-
-
-def _worksheets(path: Path, data: bytes) -> list[Sheet]:
-    try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            _check_size(path, sum(member.file_size for member in archive.infolist()))
-        with muted():  # About styles, which are not read
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=data_only)
-                for data_only in (True, False)
-            )
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise.
-        raise _damaged(path, error) from None
-    return [
-        Sheet(
-            f"{path}, sheet {sheet.title!r}",
-            functools.partial(_worksheet_rows, path, sheet, formulas[sheet.title]),
-            title=sheet.title,
-        )
-        for sheet in values.worksheets
-        if sheet.sheet_state == "visible"
-    ]
-
-
-def _worksheet_rows(path: Path, values: Any, formulas: Any) -> Iterator[Row]:
-    # Some programs record a wrong size, which would cut the table short.
-    values.reset_dimensions()
-    formulas.reset_dimensions()
-    try:
-        for cells, sources in zip(values.rows, formulas.rows, strict=True):
-            yield [_cell(cell, source) for cell, source in zip(cells, sources, strict=True)]
-    except Exception as error:
-        raise _damaged(path, error) from None
-
-
-def _cell(cell: Any, source: Any) -> Cell:
-    value = cell.value
-    if value is None:
-        # A formula that no spreadsheet has computed must not pass for an empty cell.
-        uncomputed = source.data_type == "f" and cell.data_type == "n"
-        return str(source.value) if uncomputed else ""
-    if isinstance(value, datetime.date):
-        return f"{value:%Y-%m-%d}"
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    return str(value).strip()
-
-
-def _damaged(path: Path, error: Exception) -> InputError:
-    return InputError(f"{path}: is not a readable xlsx workbook ({error}). Save it as xlsx or CSV.")

@@ -1,67 +1,45 @@
 """Find a table in a file, and read its columns with errors that name the row and the column."""
 
-import dataclasses
+import contextlib
 import functools
-import itertools
 import math
 import re
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gnejax.tables.body import name_rows, read_body
+from gnejax.tables.cells import Percentage, cell_text
+from gnejax.tables.columns import long_columns, wide_columns
 from gnejax.tables.errors import InputError
-from gnejax.tables.names import slug
+from gnejax.tables.header import find_header
+from gnejax.tables.names import listing
 from gnejax.tables.numbers import Decimal, readings
-from gnejax.tables.sheets import MAX_CELLS, Cell, Row, Sheet, open_sheets
+from gnejax.tables.schema import Schema, synonyms
+from gnejax.tables.sheets import open_sheets
+from gnejax.tables.units import PERCENT, Kind, Unit, split_number
 
-_HEADER_WITHIN = 50  # rows
+__all__ = ["Schema", "Table", "listing", "synonyms"]
+
+MAX_CELLS = 10_000_000
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
-
-
-@dataclasses.dataclass(frozen=True)
-class Schema:
-    """What a kind of file holds.
-
-    Attributes:
-        name: The kind. Of several worksheets that fit, the one with this title is read.
-        required: The columns that mark the header row.
-        labels: The columns that do not hold quantities.
-        recognise: The column that a heading stands for, or None.
-    """
-
-    name: str
-    required: Sequence[str]
-    labels: Sequence[str]
-    recognise: Callable[[str], str | None]
-
-    def column(self, heading: Cell) -> str | None:
-        """As `recognise`, and a unit in brackets may follow the name."""
-        text = _text(heading)
-        return self.recognise(text) or self.recognise(without_unit(text))
-
-
-def without_unit(heading: str) -> str:
-    """`hours (h)` as `hours`."""
-    return re.sub(r"[(\[][^()\[\]]*[)\]]$", "", heading).strip()
-
-
-def synonyms(**columns: str) -> Callable[[str], str | None]:
-    """Recognise each column by its own name or by one of the space-separated others."""
-    known = {word: name for name, words in columns.items() for word in (name, *words.split())}
-    return lambda heading: known.get(slug(heading))
-
-
-def listing(names: Iterable[str], most: int = 8) -> str:
-    """Names for a message, cut short if they are many."""
-    names = list(names)
-    more = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(repr(name[:60]) for name in names[:most]) + more
+_KINDS: dict[Kind, str] = {
+    "ratio": "%",
+    "power": "MW",
+    "energy": "MWh",
+    "energy a month": "MWh a month",
+    "time": "hours",
+    "price": "money per MWh",
+    "unknown": "a unit that is not known",
+}
 
 
 class Table:
-    """The rows under a file's header. Empty rows are dropped, and the others keep their numbers.
+    """The rows under a file's header, without empty ones and footnotes. They keep their numbers.
+
+    A wide table is read as the long one that it stands for, and errors name the file's own cell.
 
     Attributes:
         place: The file, and the worksheet if there is one.
@@ -71,58 +49,54 @@ class Table:
     """
 
     def __init__(self, path: Path, schema: Schema, decimal: Decimal | None) -> None:
-        sheet, self._header_row, header = _find_header(open_sheets(path), schema)
-        self.place = sheet.place
-        self.headings: dict[str, str] = {}
-        self.notes: list[str] = []
-        self._schema, self._separator, self._decimal = schema, sheet.separator, decimal
-        self.rows, body = self._body(
-            sheet, width=max(i + 1 for i, c in enumerate(header) if c != "")
-        )
-        self._columns: dict[str, list[Cell]] = {}
-        ignored = []
-        for i, heading in enumerate(header):
-            name = schema.column(heading)
-            cells = [row[i] if i < len(row) else "" for row in body]
-            if name is None:
-                if any(cell != "" for cell in cells):
-                    ignored.append(_text(heading) or f"column {i + 1}")
-            elif name in self.headings:
-                both = listing([self.headings[name], _text(heading)])
-                raise self.header_error(f"columns {both} mean the same. Keep one.")
-            else:
-                self.headings[name], self._columns[name] = _text(heading), cells
-        if ignored:
-            self.notes.append(f"{self.place}: ignored unknown columns: {listing(ignored)}.")
-
-    def _body(self, sheet: Sheet, width: int) -> tuple[list[int], list[Row]]:
-        numbers, body, cells = [], [], 0
-        for number, row in itertools.islice(enumerate(sheet.rows(), 1), self._header_row, None):
-            cells += max(len(row), width)
-            if cells > MAX_CELLS:
-                raise InputError(f"{self.place}: has over {MAX_CELLS:,} cells, which is the limit.")
-            for i in range(width, len(row)):
-                if row[i] != "":
-                    hint = " A decimal comma needs quotes here." if sheet.separator == "," else ""
-                    raise InputError(
-                        f"{self.place}, row {number}, column {i + 1}: "
-                        f"{listing([_text(row[i])])} lies beyond the last heading.{hint}"
-                    )
-            if any(cell != "" for cell in row):
-                numbers.append(number)
-                body.append(row)
+        header = find_header(open_sheets(path), schema)
+        self.place, self._header_row = header.sheet.place, header.row
+        self._schema, self._separator, self._decimal = schema, header.sheet.separator, decimal
+        body, self.notes = read_body(header, schema, MAX_CELLS)
         if not body:
             raise self.header_error("there are no rows below the header.")
-        return numbers, body
+        self._columns, notes = (wide_columns if header.across else long_columns)(
+            header, body, schema
+        )
+        self.notes += notes
+        self.headings = {name: column.heading for name, column in self._columns.items()}
+        self._overruled = False
+
+    @property
+    def rows(self) -> list[int]:
+        return next(iter(self._columns.values())).rows
 
     def has(self, column: str) -> bool:
         """Whether the column is there and holds anything."""
-        return any(cell != "" for cell in self._columns.get(column, ()))
+        return column in self._columns and any(cell != "" for cell in self._columns[column].cells)
+
+    def keep(self, wanted: ArrayLike) -> None:
+        """Drop the rows where `wanted` is false."""
+        mask = np.asarray(wanted, bool).tolist()
+        if not any(mask):
+            raise self.header_error("there are no rows of data below the header.")
+        self._columns = {name: column.only(mask) for name, column in self._columns.items()}
+
+    def skip(self, unwanted: ArrayLike, column: str, what: str) -> None:
+        """Drop some rows, with a note that names each by its number and its label in `column`."""
+        indices, labels = np.flatnonzero(unwanted), self.cells(column)
+        if indices.size:
+            named = name_rows((self._columns[column].rows[i], labels[i]) for i in indices)
+            self.notes.append(f"{self.place}: skipped {what}: {named}.")
+            self.keep(np.logical_not(unwanted))
+
+    def ignore(self, columns: Iterable[str], why: str) -> None:
+        """Note that those of these columns that hold anything are not read."""
+        if unread := [self.headings[column] for column in columns if self.has(column)]:
+            self.notes.append(f"{self.place}: ignored {listing(unread)}, {why}.")
+
+    def where(self, index: int, column: str) -> str:
+        """The place of the cell in the `index`-th row of data."""
+        found = self._columns[column]
+        return f"{self.place}, row {found.rows[index]}, column {found.under[index]!r}"
 
     def error(self, index: int, column: str, cause: str) -> InputError:
-        """An error about the cell in the `index`-th row of data."""
-        where = f"row {self.rows[index]}, column {self.headings[column]!r}"
-        return InputError(f"{self.place}, {where}: {cause}")
+        return InputError(f"{self.where(index, column)}: {cause}")
 
     def header_error(self, cause: str) -> InputError:
         return InputError(f"{self.place}, row {self._header_row}: {cause}")
@@ -130,7 +104,7 @@ class Table:
     def require(self, holds: ArrayLike, column: str, rule: str) -> None:
         """Raise at the first row where `holds` is false. `rule` follows the cell's text."""
         for index in np.flatnonzero(np.logical_not(holds))[:1]:
-            raise self.error(index, column, f"{_text(self._columns[column][index])} {rule}")
+            raise self.error(index, column, f"{self.cells(column)[index]} {rule}")
 
     def require_unique(
         self, keys: Iterable[Hashable], column: str, what: str, hint: str = ""
@@ -138,51 +112,119 @@ class Table:
         first: dict[Hashable, int] = {}
         for index, key in enumerate(keys):
             if first.setdefault(key, index) != index:
-                cell = listing([_text(self._columns[column][index])])
+                cell = listing([self.cells(column)[index]])
                 raise self.error(
                     index, column, f"{cell} repeats {what} of row {self.rows[first[key]]}.{hint}"
                 )
 
+    def cells(self, column: str) -> list[str]:
+        """A column as it is written. Cells may be empty, and all are if the column is absent."""
+        if column not in self._columns:
+            return [""] * len(self.rows)
+        return [cell_text(cell) for cell in self._columns[column].cells]
+
     def texts(self, column: str) -> list[str]:
         """A column of labels, none of them empty."""
-        texts = [_text(cell) for cell in self._columns[column]]
+        texts = self.cells(column)
         if "" in texts:
             raise self.error(texts.index(""), column, "the cell is empty.")
-        for index, text in enumerate(texts):
+        for text in dict.fromkeys(texts):
             if _CONTROL.search(text):
-                raise self.error(index, column, f"{listing([text])} holds a control character.")
+                cause = f"{listing([text])} holds a control character."
+                raise self.error(texts.index(text), column, cause)
         return texts
 
+    def unit(self, column: str) -> Unit | None:
+        """The unit in the column's heading."""
+        return self._schema.unit(self.headings[column])
+
     def numbers(self, column: str, *, positive: bool = False, ratio: bool = False) -> np.ndarray:
-        """A column of finite numbers, none negative. A ratio may be in percent, or empty (NaN)."""
-        values = np.array([self._number(i, column, ratio) for i in range(len(self.rows))])
+        """A column of finite numbers, none negative. A ratio may be in percent, or empty (NaN).
+
+        Power is in MW, energy in MWh and so on. Use `quantity` where the kind of unit matters.
+        """
+        kinds: list[Kind] = ["ratio"] if ratio else ["power", "energy", "time", "price"]
+        return self.quantity(column, dict.fromkeys(kinds, 1), positive=positive, optional=ratio)
+
+    def quantity(
+        self,
+        column: str,
+        factors: Mapping[Kind, ArrayLike],
+        *,
+        positive: bool = False,
+        optional: bool = False,
+    ) -> np.ndarray:
+        """A column of finite numbers, none negative, converted from the units that it names.
+
+        Args:
+            column: Its cells' own units come before its heading's. Without either, nothing changes.
+            factors: For each kind of unit that fits, what multiplies a ratio, a MW, a MWh and so
+                on. Each broadcasts against the rows, along its last axis.
+            positive: Refuse zero.
+            optional: Read an empty cell, or a dash, as NaN.
+        """
+        shared = self.unit(column)
+        values, units = zip(
+            *(self._measure(i, column, optional) for i in range(len(self.rows))), strict=True
+        )
+        units = tuple(own or shared for own in units)
+        result = np.array(values)
+        for each in filter(None, dict.fromkeys(units)):
+            here = np.array([other == each for other in units]) & ~np.isnan(values)
+            if each.kind in factors:
+                scaled = result / 100 if each == PERCENT else result * each.factor
+                result = np.where(here, scaled * np.asarray(factors[each.kind]), result)
+            else:
+                fit = " or ".join(_KINDS[kind] for kind in factors if kind != "energy a month")
+                self.require(~here, column, f"is in {_KINDS[each.kind]}, but must be in {fit}.")
         self.require(~np.isinf(values), column, "is too large.")
-        self.require(~(values < 0), column, "is negative.")
+        self.require(~(np.array(values) < 0), column, "is negative.")
         if positive:
-            self.require(values != 0, column, "is zero, but must be positive.")
+            self.require(np.array(values) != 0, column, "is zero, but must be positive.")
+        return result
+
+    def peek(self, column: str) -> np.ndarray:
+        """A column's numbers as written, with NaN wherever reading them would be an error."""
+        values = np.full(len(self.rows), np.nan)
+        for index in range(len(values)) if column in self._columns else ():
+            with contextlib.suppress(InputError):
+                values[index] = self._measure(index, column, optional=True)[0]
         return values
 
-    def _number(self, index: int, column: str, ratio: bool) -> float:
-        cell = self._columns[column][index]
+    def _measure(self, index: int, column: str, optional: bool) -> tuple[float, Unit | None]:
+        cell = self._columns[column].cells[index]
         if isinstance(cell, float):
-            return cell
+            return cell, Unit("ratio") if isinstance(cell, Percentage) else None
+        if optional and cell in ("", "-", "–", "—"):
+            return math.nan, None
         if cell == "":
-            if ratio:
-                return math.nan
             raise self.error(index, column, "the cell is empty.")
-        found = readings(cell, percent=ratio)
+        number, own = (cell, None) if cell[-1].isdigit() else split_number(cell)
+        found = readings(number)
         if not found:
             hint = " Save the file from a spreadsheet, to compute it." if cell[0] == "=" else ""
             raise self.error(index, column, f"{listing([cell])} is not a number.{hint}")
         if len(set(found.values())) == 1:
-            return next(iter(found.values()))
-        shown = self._marks_shown
+            return next(iter(found.values())), own
+        return found[self._mark(index, column, found)], own
+
+    def _mark(self, index: int, column: str, found: dict[Decimal, float]) -> Decimal:
+        """The decimal mark of a number such as 1.234, which has two readings."""
+        cell, shown = cell_text(self._columns[column].cells[index]), self._marks_shown
         if len(shown) == 1:
-            return found[next(iter(shown))]
+            (mark,) = shown
+            if self._decimal not in (None, mark) and not self._overruled:
+                self._overruled = True
+                self.notes.append(
+                    f"{self.where(index, column)}: --decimal {self._decimal} is overruled, since "
+                    f"the file's other numbers have a decimal {mark}. So {cell!r} is "
+                    f"{found[mark]:g}. If that is wrong, write it without a thousands mark."
+                )
+            return mark
         if self._decimal:
-            return found[self._decimal]
+            return self._decimal
         if not shown and self._separator == "," and "." in cell:
-            return found["point"]
+            return "point"
         raise self.error(
             index,
             column,
@@ -198,48 +240,8 @@ class Table:
             cell
             for name, column in self._columns.items()
             if name not in self._schema.labels
-            for cell in column
+            for cell in column.cells
             if isinstance(cell, str)
         }
-        found = (readings(cell, percent=True) for cell in cells)
+        found = (readings(split_number(cell)[0]) for cell in cells)
         return {mark for marks in found if len(marks) == 1 for mark in marks}
-
-
-def _text(cell: Cell) -> str:
-    return f"{cell:.15g}" if isinstance(cell, float) else " ".join(cell.split())
-
-
-def _find_header(sheets: list[Sheet], schema: Schema) -> tuple[Sheet, int, Row]:
-    """The sheet that has the required columns, and the number and the cells of its header row."""
-    fits, faults = [], []
-    closest: tuple[list[str], str, Row] | None = None
-    for sheet in sheets:
-        try:
-            for number, row in enumerate(itertools.islice(sheet.rows(), _HEADER_WITHIN), 1):
-                found = {schema.column(cell) for cell in row if cell != ""}
-                missing = [name for name in schema.required if name not in found]
-                if not missing:
-                    fits.append((sheet, number, row))
-                    break
-                if len(missing) < len(closest[0] if closest else schema.required):
-                    closest = missing, f"{sheet.place}, row {number}", row
-        except InputError as fault:  # Perhaps only because this is the wrong separator
-            faults.append(fault)
-    titled = [fit for fit in fits if slug(fit[0].title) == schema.name]
-    if titled or len(fits) == 1 or (fits and fits[0][0].separator):
-        return (titled or fits)[0]
-    if fits:
-        raise InputError(
-            f"{fits[0][0].place}: is one of several sheets that hold {schema.name}: "
-            f"{listing(fit[0].title for fit in fits)}. Name the one to read {schema.name!r}."
-        )
-    if closest:
-        missing, place, row = closest
-        has = listing(_text(cell) for cell in row if cell != "")
-        raise InputError(f"{place}: the header lacks {listing(missing)}. It has {has}.")
-    if faults:
-        raise faults[0]
-    raise InputError(
-        f"{sheets[0].place}: no header in the first {_HEADER_WITHIN} rows. "
-        f"The {schema.name} file needs the columns {listing(schema.required)}."
-    )

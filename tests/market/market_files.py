@@ -2,16 +2,73 @@
 
 import csv
 import io
+import re
 from pathlib import Path
 
 import numpy as np
 import openpyxl
 
+from gnejax.market import read_market
 from gnejax.market.example import example_files
 
 PERIODS, PLAYERS = (list(csv.reader(path.read_text().splitlines())) for path in example_files())
 EXACT_FILE = Path(__file__).parents[1] / "data" / "exact-equilibrium.csv"
 EXACT = np.loadtxt(EXACT_FILE, delimiter=",", skiprows=1)[:, 1:].T
+
+# An invented market of three gencos in 2025, and the forms in which analysts hold it
+FILES = Path(__file__).parents[1] / "data" / "market"
+YEAR, GENCOS = (
+    [line.split(";") for line in (FILES / f"base-{name}.csv").read_text().splitlines()]
+    for name in ("periods", "players")
+)
+MONTHS = [row[0] for row in YEAR[1:]]
+HOURS, GENERATION, SE, S = np.array([row[1:] for row in YEAR[1:]], float).T
+GUARANTEE = np.array([500.0, 300.0, 200.0])
+
+
+def assert_is_base(market, *notes):
+    """The invented market, with one note for each of these patterns and no other."""
+    wanted = {
+        "hours": HOURS,
+        "generation": [GENERATION],
+        "flat_gsf": [GENERATION / 1000],
+        "prices": [np.column_stack([SE, S])],
+        "guarantee": GUARANTEE,
+        "submarket": [0, 0, 1],
+        "bounds": [np.full((3, 12), 0.5), np.full((3, 12), 1.6)],
+    }
+    for name, values in wanted.items():
+        assert np.shape(getattr(market, name)) == np.shape(values), name
+        np.testing.assert_allclose(getattr(market, name), values, rtol=1e-12, err_msg=name)
+    assert_notes(market, *notes)
+
+
+def assert_notes(market, *patterns):
+    assert len(market.notes) == len(patterns), market.notes
+    for note, pattern in zip(market.notes, patterns, strict=True):
+        assert re.search(pattern, note), note
+
+
+def reader(folder):
+    """`read_market` on rows, which it saves with semicolons, or on paths."""
+
+    def read(periods=YEAR, players=GENCOS, **options):
+        def path(name, rows):
+            return rows if isinstance(rows, Path) else save(folder / f"{name}.csv", rows, ";")
+
+        for name in {"prices", "generation", "profile"} & set(options):
+            options[name] = [path(f"{name}{i}", rows) for i, rows in enumerate(options[name])]
+        return read_market(path("periods", periods), path("players", players), **options)
+
+    return read
+
+
+def transposed(rows):
+    return [list(column) for column in zip(*rows, strict=True)]
+
+
+def renamed(rows, **headings):
+    return [[headings.get(name, name) for name in rows[0]], *rows[1:]]
 
 
 def save(path, rows, separator=",", encoding="utf-8", **dialect):

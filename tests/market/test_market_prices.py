@@ -36,7 +36,7 @@ def daily(month, year=2024, factor=1):
 @pytest.fixture
 def read(tmp_path):
     def read(*files, months=("jan", "fev"), players=NAMED, **options):
-        periods = [["period", "hours", "generation"], *([month, 1, 5] for month in months)]
+        periods = [["period", "hours", "generation"], *([m, "", 50000] for m in months)]
         saving = {"encoding": "utf-8-sig", "quoting": csv.QUOTE_NONNUMERIC}
         return read_market(
             save(tmp_path / "periods.csv", periods),
@@ -51,15 +51,15 @@ def read(tmp_path):
 def test_hourly_and_daily_files_with_either_decimal_mark(read):
     commas = [[cell.replace(".", ",") for cell in row] for row in daily(1)]
     for files in ([hourly(2) + hourly(1)[1:]], [commas, daily(2)], [daily(1), hourly(2)]):
-        market = read(*files)
+        market = read(*files, months=["jan/24", "fev/24"])
         np.testing.assert_allclose(market.prices[0], MEANS, rtol=1e-12)
-        assert not market.notes
+        assert [note for note in market.notes if "covers 2 of" not in note] == []
 
 
 def test_numbered_submarkets_take_ccee_codes_with_a_note(read):
     market = read(daily(1), daily(2), players=PLAYERS)
     np.testing.assert_allclose(market.prices[0][:, market.submarket], MEANS)
-    assert "1 as SUDESTE, 2 as SUL, 3 as NORDESTE, 4 as NORTE" in market.notes[0]
+    assert "1 as SUDESTE, 2 as SUL, 3 as NORDESTE, 4 as NORTE" in market.notes[1]
 
 
 def test_the_year_is_never_guessed(read):
@@ -76,7 +76,7 @@ def test_the_year_is_never_guessed(read):
 def test_part_of_a_month_is_noted(read):
     market = read(daily(1)[:-1], daily(2))
     assert market.prices[0, 0, 3] == pytest.approx(PRICES[1][3, :30].mean())
-    assert "NORTE is averaged over part of 2024-01 (720 of 744 hours)" in market.notes[0]
+    assert "NORTE is averaged over part of 2024-01 (720 of 744 hours)" in market.notes[1]
 
 
 @pytest.mark.parametrize(
@@ -92,7 +92,7 @@ def test_part_of_a_month_is_noted(read):
         (with_cell(daily(2), 4, "MES_REFERENCIA", "2"), "row 4, .*not yyyymm"),
         (with_cell(daily(2), 4, "SUBMERCADO", "SUDOESTE"), "row 4, .*not one of CCEE's"),
         (daily(2)[:-29], "column 'MES_REFERENCIA': NORTE has no prices for month 2"),
-        ([row[:3] for row in daily(2)], "row 1: needs the columns"),
+        ([row[:3] for row in daily(2)], "row 1: the header lacks 'price'"),
     ],
 )
 def test_wrong_price_files(read, february, message):

@@ -91,6 +91,7 @@ def test_income_and_its_distribution(study):
         "income": draws.mean(axis=0),
         "std": draws.std(axis=0),
         "gain_over_flat": [PROBABILITIES @ (each - incomes(flat[v]))[:, v] for v in range(4)],
+        "cvar": draws[:5].mean(axis=0),
         **dict(zip(["worst", "p05", "p50", "p95", "best"], draws[[0, 4, 49, 94, 99]], strict=True)),
     }
     for column, values in wanted.items():
@@ -163,7 +164,7 @@ def test_the_report_stands_alone_and_names_stay_text(results):
     anchors = {f"#{attributes.get('id')}" for _, attributes in tags}
     assert {attributes["href"] for tag, attributes in tags if tag == "a"} <= anchors
     images = [attributes["src"] for tag, attributes in tags if tag == "img"]
-    assert len(images) == 4 + 4 + 2
+    assert len(images) == 4 + 4 + 3
     for image in images:
         picture = base64.b64decode(image.removeprefix("data:image/svg+xml;base64,"))
         assert ElementTree.fromstring(picture).tag.endswith("svg")

@@ -20,8 +20,9 @@ from gnejax.cli.shared import (
     option,
     reporting,
 )
-from gnejax.games.seasonal import HIGH, LOW, REDUCTION, brazil_2020_published
+from gnejax.games.seasonal import BAND, HIGH, LOW, REDUCTION, brazil_2020_published
 from gnejax.market.example import example_files
+from gnejax.market.reading.profile import PROFILE_YEARS
 from gnejax.market.writing.export import as_json
 from gnejax.market.writing.results import RESULT_FILES
 from gnejax.market.writing.terminal import show
@@ -42,20 +43,52 @@ _Method = enum.StrEnum("_Method", list(_METHODS))  # type: ignore[misc]
 
 def seasonalize(
     periods: Annotated[
-        Path | None, typer.Argument(help="CSV or xlsx: period, hours, generation, price_<name>.")
+        Path | None, typer.Argument(help="A table of period, generation, price_<name>.")
     ] = None,
     players: Annotated[
-        Path | None, typer.Argument(help="CSV or xlsx: player, submarket, physical_guarantee.")
+        Path | None, typer.Argument(help="A table of player, submarket, physical_guarantee.")
     ] = None,
     prices: Annotated[
-        list[Path] | None, option("Input", "A CCEE hourly or daily price file. May be repeated.")
+        list[Path] | None, option("Input", "A CCEE or NEWAVE file of prices. May be repeated.")
     ] = None,
     price_year: Annotated[
         int | None, option("Input", "The year to take from the price files.", min=1900)
     ] = None,
+    generation: Annotated[
+        list[Path] | None,
+        option("Input", "A CCEE, ONS or NEWAVE file of hydro generation. May be repeated."),
+    ] = None,
+    year: Annotated[int | None, option("Input", "The year of PERIODS to solve.")] = None,
     decimal: DecimalOption = None,
-    low: Annotated[float, option("Rules", "Least allocation, times the guarantee.")] = LOW,
-    high: Annotated[float, option("Rules", "Greatest allocation, times the guarantee.")] = HIGH,
+    low: Annotated[
+        float | None,
+        option("Rules", f"Least allocation, times the guarantee. {LOW} if nothing sets one."),
+    ] = None,
+    high: Annotated[
+        float | None,
+        option("Rules", f"Greatest allocation, times the guarantee. {HIGH} if nothing sets one."),
+    ] = None,
+    profile: Annotated[
+        list[Path] | None,
+        option("Rules", "Generation of one year or several, for the band. May be repeated."),
+    ] = None,
+    profile_years: Annotated[
+        int | None, option("Rules", f"Past years to average. {PROFILE_YEARS} by default.")
+    ] = None,
+    band: Annotated[
+        tuple[float, float] | None,
+        option(
+            "Rules",
+            f"Multiples of the profile. {BAND[0]} {BAND[1]} by default.",
+            metavar="LOW HIGH",
+        ),
+    ] = None,
+    follower: Annotated[
+        list[str] | None,
+        option("Rules", "It follows the others' average. May be repeated.", metavar="GENCO"),
+    ] = None,
+    price_floor: Annotated[float | None, option("Rules", "The least price of a period.")] = None,
+    price_cap: Annotated[float | None, option("Rules", "The greatest price of a period.")] = None,
     reduction: Annotated[float, option("Rules", "The flat reference's reduction.")] = REDUCTION,
     hour_weighted: Annotated[
         bool, option("Rules", "Weigh the budget by hours.", "--hour-weighted")
@@ -99,8 +132,16 @@ def seasonalize(
             *((periods, players) if periods and players else example_files()),
             prices=prices or (),
             price_year=price_year,
+            price_floor=price_floor,
+            price_cap=price_cap,
+            generation=generation or (),
+            year=year,
             low=low,
             high=high,
+            profile=profile or (),
+            profile_years=profile_years,
+            band=band,
+            followers=follower or (),
             reduction=reduction,
             hour_weighted=hour_weighted,
             decimal=mark,
@@ -122,7 +163,9 @@ def seasonalize(
         elif output == Format.json:
             typer.echo(as_json(study), nl=False)
         else:
-            changed = periods or prices or others or hour_weighted or (low, high) != (LOW, HIGH)
+            files = periods or prices or generation or profile or others
+            rules = follower or hour_weighted or price_floor or price_cap
+            changed = files or rules or low not in (None, LOW) or high not in (None, HIGH)
             show(study, [] if changed else [_against_the_paper(study)])
         if study.failures:
             raise tool.SolveError("\n".join(study.failures))

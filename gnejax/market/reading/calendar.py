@@ -1,13 +1,18 @@
 """Put a column of periods in order, and find any that are missing."""
 
+import calendar
 import itertools
+import re
 from typing import NamedTuple
 
 from gnejax.market.reading.spelling import date, whole_number
-from gnejax.tables.names import name_key, slug
+from gnejax.tables.cells import Row, cell_at, cell_text
+from gnejax.tables.names import name_key
+from gnejax.tables.numbers import readings
 from gnejax.tables.table import Table
 
-PERIOD_HEADINGS = "month mes periodo mes_referencia"
+COMMON_YEAR = 2001  # Any year of 365 days, for months that have no year
+YEAR = re.compile(r"(?:19|2\d)\d\d")
 
 
 class Period(NamedTuple):
@@ -20,6 +25,11 @@ class Period(NamedTuple):
     @property
     def label(self) -> str:
         return self.name or (f"{self.year}-{self.number:02}" if self.year else str(self.number))
+
+    @property
+    def hours(self) -> int:
+        """The length of a month."""
+        return 24 * calendar.monthrange(self.year or COMMON_YEAR, self.number)[1]
 
     def next(self) -> "Period":
         if self.year and self.number == 12:
@@ -45,7 +55,7 @@ def read_periods(table: Table) -> list[Period]:
     periods = [known[text] for text in texts]
     dated = next((i for i, each in enumerate(periods) if not each.name), None)
     for index, each in enumerate(periods):
-        if slug(each.name) in ("total", "soma") or (each.name and dated is not None):
+        if each.name and dated is not None:
             raise table.error(index, "period", f"{each.name!r} is not a month or a period number.")
         if dated is not None and bool(each.year) != bool(periods[dated].year):
             raise table.error(
@@ -55,6 +65,41 @@ def read_periods(table: Table) -> list[Period]:
                 f"{table.rows[dated]}. Give every month a year, or none.",
             )
     return periods
+
+
+def with_years(table: Table, periods: list[Period]) -> list[Period]:
+    """The months, each in the year that the `year` column gives. It must agree with their own."""
+    texts = table.texts("year")
+    years = {text: whole_number(re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", text)) for text in texts}
+    table.require([bool(YEAR.fullmatch(str(years[t]))) for t in texts], "year", "is not a year.")
+    table.require([1 <= each.number <= 12 for each in periods], "period", "is not a month.")
+    dated = [Period(years[t] or 0, each.number) for t, each in zip(texts, periods, strict=True)]
+    agree = [own.year in (0, new.year) for own, new in zip(periods, dated, strict=True)]
+    table.require(agree, "year", "is not the year of this row's month.")
+    return dated
+
+
+def months_across(row: Row, above: Row) -> dict[int, str]:
+    """The months or days that a header lists, by position. A row of years may stand above them."""
+    texts = [cell_text(cell) for cell in row]
+    numbers = {i: text for i, text in enumerate(texts) if readings(text)}
+    found = {
+        i: text
+        for i, text in enumerate(texts)
+        if date(text) and (i not in numbers or text.isdecimal())
+    }
+    counted = [i for i, text in numbers.items() if i not in found and not YEAR.fullmatch(text)]
+    if not found and [whole_number(texts[i]) for i in counted] == [*range(1, len(counted) + 1)]:
+        found, counted = {i: texts[i] for i in counted}, []
+    if len(found) < 2 or 0 in found or counted:
+        return {}
+    year = ""
+    for i, text in found.items():
+        over, month = cell_text(cell_at(above, i)), period(text)
+        year = over if YEAR.fullmatch(over) else year
+        if year and not month.year and month.number <= 12:
+            found[i] = Period(int(year), month.number).label
+    return found
 
 
 def in_order(table: Table, periods: list[Period]) -> list[Period]:
@@ -70,7 +115,7 @@ def in_order(table: Table, periods: list[Period]) -> list[Period]:
         cause = f"period {absent.label} is missing {side} this one.{hint}"
         return table.error(periods.index(neighbour), "period", cause)
 
-    numbered = date(table.texts("period")[periods.index(first)]) is None
+    numbered = not first.year and date(table.texts("period")[periods.index(first)]) is None
     if numbered and first.number > 1:
         hint = " Number the periods from 1, or name the months, as in jan or 01/2025."
         raise missing(Period(number=1), first, hint)

@@ -1,6 +1,8 @@
-"""Join the periods, players and price files into a market."""
+"""Join the periods, players, price, generation and profile files into a market."""
 
+import dataclasses
 import logging
+import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,11 +10,14 @@ from typing import get_args
 
 import numpy as np
 
-from gnejax.games.seasonal import HIGH, LOW, REDUCTION
+from gnejax.games.seasonal import BAND, REDUCTION
 from gnejax.market.model import Market
-from gnejax.market.reading.ccee import PriceFiles
+from gnejax.market.reading.bounds import check_options, join_bounds
+from gnejax.market.reading.outlook import read_outlook
 from gnejax.market.reading.periods import PeriodsFile
+from gnejax.market.reading.plausibility import implausible
 from gnejax.market.reading.players import PlayersFile
+from gnejax.market.reading.profile import PROFILE_YEARS, check_band, read_profile
 from gnejax.tables.errors import InputError
 from gnejax.tables.numbers import Decimal
 
@@ -29,24 +34,43 @@ def read_market(
     *,
     prices: File | Sequence[File] = (),
     price_year: int | None = None,
-    low: float = LOW,
-    high: float = HIGH,
+    price_floor: float | None = None,
+    price_cap: float | None = None,
+    generation: File | Sequence[File] = (),
+    year: int | None = None,
+    low: float | None = None,
+    high: float | None = None,
+    profile: File | Sequence[File] = (),
+    profile_years: int | None = None,
+    band: tuple[float, float] | None = None,
+    followers: str | Sequence[str] = (),
     reduction: float = REDUCTION,
     hour_weighted: bool = False,
     decimal: Decimal | None = None,
 ) -> Market:
-    """Read a market from CSV or xlsx files.
+    """Read a market from CSV files, workbooks or NEWAVE listings.
 
-    Whatever is ignored or assumed is logged as a warning, and kept in `Market.notes`.
+    Whatever is ignored, assumed or implausible is logged as a warning, and kept in `Market.notes`.
 
     Args:
-        periods: Has period, hours, generation and a `price_<submarket>` for each submarket; and
-            optionally flat_gsf, scenario and probability.
-        players: Has player, submarket and physical_guarantee; and optionally low and high.
-        prices: CCEE's hourly or daily price files, whose monthly means replace the price columns.
+        periods: Has period, generation and a `price_<submarket>` for each submarket; and
+            optionally hours, flat_gsf, low, high, profile, scenario and probability. Or it is a
+            file such as `generation` takes.
+        players: Has player, submarket and physical_guarantee; and optionally low, high and
+            follower.
+        prices: CCEE's price files or NEWAVE's marginal costs, in place of the price columns.
         price_year: The year to take from them.
-        low: The least allocation, as a multiple of the guarantee, where the file gives none.
-        high: The greatest, likewise.
+        price_floor: Raises each period's price to this.
+        price_cap: Lowers it to this.
+        generation: CCEE's, ONS's or NEWAVE's hydro generation, in place of that column.
+        year: The year to take from `periods`, or that of its months if they have none.
+        low: The least allocation, as a multiple of the guarantee, of a genco that gives none.
+            Where nothing gives one, it is 0.5.
+        high: The greatest, likewise, and 1.6.
+        profile: Files of the pool's generation, in one year or several, to put a band around.
+        profile_years: How many past years to average. 5 by default.
+        band: The least and greatest multiples of the profile. (0.8, 1.2) by default.
+        followers: The names of gencos that follow the others' average, besides those in `players`.
         reduction: The part of the guarantee that the flat reference leaves out.
         hour_weighted: Weigh each period by its hours in the budget.
         decimal: "point" or "comma", for a number such as 1.234 in a file that does not show which.
@@ -54,65 +78,93 @@ def read_market(
     Raises:
         InputError: Naming the file, the row, the column and the cause.
     """
-    price_paths = [Path(p) for p in ([prices] if isinstance(prices, str | os.PathLike) else prices)]
+    price_paths, generation_paths, profile_paths = map(_paths, (prices, generation, profile))
     if not 0 <= reduction <= 1:
         raise InputError(f"--reduction {reduction:g} must be from 0 to 1.")
     if price_year is not None and not price_paths:
         raise InputError("--price-year needs --prices.")
+    if profile_years is not None and (profile_years < 1 or not profile_paths):
+        raise InputError("--profile-years needs --profile, and must be at least 1.")
+    if year is not None and not 1900 <= year < 3000:
+        raise InputError(f"--year {year} is not a year of four digits.")
+    if (
+        not 0 <= (price_floor or 0) <= (math.inf if price_cap is None else price_cap)
+        or price_cap == 0
+    ):
+        raise InputError("--price-floor must be from 0 to --price-cap, which must be above 0.")
     if decimal not in (None, *get_args(Decimal)):
         raise InputError(f"decimal must be 'point' or 'comma', not {decimal!r}.")
-    year = PeriodsFile(Path(periods), decimal)
-    gencos = PlayersFile(Path(players), low, high, decimal)
-    _check_size(year, gencos)
-    hours, generation = year.hours(), year.values("generation")
-    notes = year.table.notes + gencos.table.notes
-    if len(hours) < 12 and ((hours >= 28 * 24) & (hours <= 31 * 24)).all():
-        notes.append(f"{year.table.place}: covers {len(hours)} of a year's 12 months.")
-    if price_paths:
-        files = PriceFiles(price_paths, decimal)
-        gencos.submarkets = files.accept_codes(gencos.submarkets)
-        names = gencos.submarkets_in(files.submarkets, files.place)
-        columns = [files.monthly(key, year.periods, price_year) for key in names]
-        notes += files.notes
-        if year.submarkets:
-            notes.append(f"{year.table.place}: its prices are replaced by those of {files.place}.")
-    elif year.submarkets:
-        names = gencos.submarkets_in(year.submarkets, year.table.place)
-        columns = [year.values(f"price_{key}") for key in names]
-    else:
-        raise year.table.header_error("there is no column 'price_<submarket>', and no --prices.")
-    flat = year.table.has("flat_gsf")
+    check_options(low, high)
+    check_band(band or BAND)
+
+    calendar = PeriodsFile(
+        Path(periods),
+        year,
+        decimal,
+        has_generation=not generation_paths,
+        has_prices=not price_paths,
+    )
+    named = [followers] if isinstance(followers, str) else followers
+    gencos = PlayersFile(Path(players), calendar.year_hours, named, decimal)
+    size = len(gencos.names) * len(calendar.periods)
+    _check_size(calendar, gencos, "gencos × periods", size, MAX_ALLOCATIONS)
+    limits = price_floor, price_cap
+    outlook = read_outlook(
+        calendar, gencos, price_paths, generation_paths, price_year, limits, decimal
+    )
+    size *= len(outlook.scenarios)
+    _check_size(calendar, gencos, "gencos × periods × scenarios", size, MAX_SCENARIO_ALLOCATIONS)
+
+    around = read_profile(
+        calendar, profile_paths, profile_years or PROFILE_YEARS, hour_weighted, decimal
+    )
+    if band and not around:
+        raise InputError("--band needs a profile: a 'profile' column, or --profile FILE.")
+    least, most = band or BAND
+    edges = (least * around.shape, most * around.shape) if around else None
+    bounds = join_bounds(calendar, gencos, (low, high), edges, hour_weighted)
+    varies = any(np.ptp(side, axis=1).any() for side in bounds)
+    paths = (periods, players, *price_paths, *generation_paths, *profile_paths)
     market = Market(
         players=gencos.names,
-        periods=tuple(period.label for period in year.periods),
-        submarkets=tuple(names.values()),
-        scenarios=year.scenarios,
-        probabilities=year.probabilities(),
-        hours=hours,
-        generation=generation,
-        flat_gsf=year.values("flat_gsf") if flat else generation / gencos.guarantee.sum(),
-        prices=np.stack([np.broadcast_to(c, generation.shape) for c in columns], axis=-1),
+        periods=tuple(period.label for period in calendar.periods),
+        submarkets=tuple(outlook.submarkets.values()),
+        scenarios=outlook.scenarios,
+        probabilities=outlook.probabilities,
+        hours=calendar.hours,
+        generation=outlook.generation,
+        flat_gsf=outlook.flat_gsf,
+        prices=outlook.prices,
         guarantee=gencos.guarantee,
-        submarket=np.array([list(names).index(key) for key in gencos.submarkets]),
-        low=gencos.low,
-        high=gencos.high,
+        submarket=np.array([list(outlook.submarkets).index(key) for key in gencos.submarkets]),
+        low=bounds.low.min(axis=1),
+        high=bounds.high.max(axis=1),
         reduction=reduction,
         hour_weighted=hour_weighted,
-        others=np.zeros(len(hours)),
-        sources=tuple(Path(path).name for path in (periods, players, *price_paths)),
-        notes=tuple(notes),
+        others=np.zeros(len(calendar.hours)),
+        sources=tuple(Path(path).name for path in paths),
+        low_by_period=bounds.low if varies else None,
+        high_by_period=bounds.high if varies else None,
+        band=(least, most) if around else None,
+        profile=around.shape if around else None,
+        profile_source=around.source if around else "",
+        followers=tuple(gencos.names[v] for v in np.flatnonzero(gencos.follows)),
+        price_limits=limits,
+        currency=outlook.currency,
     )
+    notes = calendar.notes + gencos.table.notes + outlook.notes + (around.notes if around else [])
+    notes += implausible(market, calendar.place, outlook.generation_place)
+    notes = list(dict.fromkeys(notes))
     for note in notes:
         _log.warning(note)
-    return market
+    return dataclasses.replace(market, notes=tuple(notes))
 
 
-def _check_size(year: PeriodsFile, gencos: PlayersFile) -> None:
-    size = len(gencos.names) * len(year.periods)
-    for count, limit, axes in (
-        (size, MAX_ALLOCATIONS, "gencos × periods"),
-        (size * len(year.scenarios), MAX_SCENARIO_ALLOCATIONS, "gencos × periods × scenarios"),
-    ):
-        if count > limit:
-            files = f"{year.table.place} and {gencos.table.place}"
-            raise InputError(f"{files}: {axes} is {count:,}, and the limit is {limit:,}.")
+def _paths(files: File | Sequence[File]) -> list[Path]:
+    return [Path(path) for path in ([files] if isinstance(files, str | os.PathLike) else files)]
+
+
+def _check_size(year: PeriodsFile, gencos: PlayersFile, axes: str, count: int, limit: int) -> None:
+    if count > limit:
+        files = f"{year.place} and {gencos.table.place}"
+        raise InputError(f"{files}: {axes} is {count:,}, and the limit is {limit:,}.")

@@ -8,13 +8,17 @@ import numpy as np
 
 from gnejax.games.seasonal import overspend
 from gnejax.market.model import Market
-from gnejax.market.reading.calendar import PERIOD_HEADINGS, Period, period, read_periods
+from gnejax.market.reading.calendar import Period, months_across, period, read_periods
+from gnejax.market.reading.headings import RANKS, period_column
 from gnejax.market.reading.market import File
+from gnejax.market.reading.summaries.periods import skip_period_summaries
 from gnejax.tables.errors import InputError
-from gnejax.tables.names import name_key
+from gnejax.tables.names import listing, name_key
 from gnejax.tables.numbers import Decimal
+from gnejax.tables.schema import Across, Schema
 from gnejax.tables.spreadsheet import as_text
-from gnejax.tables.table import Schema, Table, listing, synonyms
+from gnejax.tables.table import Table
+from gnejax.tables.units import as_power
 
 _ROUNDING = 1e-3  # Of the guarantee: typed allocations may pass a limit by this much.
 _log = logging.getLogger(__name__)
@@ -28,8 +32,8 @@ def read_others(
     Args:
         market: The whole market.
         player: The name of the genco that responds.
-        others: A CSV or xlsx file with a period column and a column for each other genco.
-            A column for `player` is not read.
+        others: A file with a period column and a column for each other genco that chooses. A
+            column for `player` or for a follower is not read.
         decimal: As in `read_market`.
     """
     keys = [name_key(name) for name in market.players]
@@ -38,26 +42,34 @@ def read_others(
     if market.is_response:
         raise InputError("The others' allocations are already fixed. Pass the whole market.")
     own = keys.index(name_key(player))
-    rivals = [v for v in range(len(keys)) if v != own]
+    if not market.chooses[own]:
+        raise InputError(f"{market.players[own]!r} follows the others, so it has no best response.")
+    rivals = [v for v in np.flatnonzero(market.chooses) if v != own]
     names = [market.players[v] for v in rivals]
     columns = {name_key(form): name for name in market.players for form in (as_text(name), name)}
-    period_column = synonyms(period=PERIOD_HEADINGS)
     schema = Schema(
         "allocation",
         required=("period", *names),
         labels=("period",),
         recognise=lambda heading: columns.get(name_key(heading)) or period_column(heading),
+        ranks=RANKS,
+        across=Across("period", months_across),
     )
     table = Table(Path(others), schema, decimal)
+    skip_period_summaries(table, real=[name_key(as_text(label)) for label in market.periods])
     rows = _rows(table, [period(label) for label in market.periods])
-    values = np.array([table.numbers(name) for name in names])
+    units = as_power(market.hours[np.argsort(rows)])
+    values = np.array(
+        [table.quantity(market.players[v], {**units, "ratio": market.guarantee[v]}) for v in rivals]
+    )
     table.require(values.any(axis=0), "period", "has no allocation from any other genco.")
     values = values[:, rows]
 
     ratio = values / market.guarantee[rivals, None]
+    low, high = market.bounds
     beyond = (
-        (ratio.min(axis=1) < market.low[rivals] - _ROUNDING)
-        | (ratio.max(axis=1) > market.high[rivals] + _ROUNDING)
+        (ratio < low[rivals] - _ROUNDING).any(axis=1)
+        | (ratio > high[rivals] + _ROUNDING).any(axis=1)
         | (overspend(ratio, 1 + _ROUNDING, market.hours, market.hour_weighted) > 0)
     )
     notes = table.notes
@@ -75,7 +87,11 @@ def read_others(
         submarket=np.zeros(1, int),
         low=market.low[[own]],
         high=market.high[[own]],
+        low_by_period=None if market.low_by_period is None else low[[own]],
+        high_by_period=None if market.high_by_period is None else high[[own]],
         others=values.sum(axis=0),
+        followers=(),
+        following=market.follower_ratio,
         sources=(*market.sources, Path(others).name),
         notes=(*market.notes, *notes),
     )

@@ -1,40 +1,56 @@
-"""The players file: each genco's submarket, guarantee and bounds."""
+"""The players file: each genco's submarket, guarantee and bounds, and whether it follows."""
 
-import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
+from gnejax.market.reading.headings import HIGH_HEADINGS, LOW_HEADINGS, RANKS, SUBMARKET_HEADINGS
 from gnejax.market.reading.spelling import submarket_key, submarket_order
+from gnejax.market.reading.summaries.gencos import skip_genco_summaries
 from gnejax.tables.errors import InputError
-from gnejax.tables.names import name_key
+from gnejax.tables.names import listing, name_key, slug
 from gnejax.tables.numbers import Decimal
-from gnejax.tables.table import Schema, Table, listing, synonyms
+from gnejax.tables.schema import Schema, synonyms
+from gnejax.tables.table import Table
+from gnejax.tables.units import as_power
 
+# Where the usual heading is missing. A file may have several, so the earlier is read.
+_NAMES = ("gerador", "empresa", "company", "usina", "plant", "nome", "name")
 _SCHEMA = Schema(
     "players",
     required=("player", "submarket", "physical_guarantee"),
-    labels=("player", "submarket"),
+    labels=("player", "submarket", "follower"),
     recognise=synonyms(
-        player="genco agente",
-        submarket="submercado",
-        physical_guarantee="guarantee garantia_fisica",
-        low="lower rho_low limite_inferior",
-        high="upper rho_high limite_superior",
+        player=f"genco agente {' '.join(_NAMES)}",
+        submarket=SUBMARKET_HEADINGS,
+        physical_guarantee="guarantee garantia_fisica gf garantia",
+        low=LOW_HEADINGS,
+        high=HIGH_HEADINGS,
+        follower="follows seguidor seguidora segue segue_media segue_a_media",
     ),
+    ranks=RANKS | {"gf": 1, "garantia": 2} | {name: rank for rank, name in enumerate(_NAMES, 1)},
 )
-_OVER_BUDGET = (
-    "is above 1, so the least allocation already exceeds the budget. "
-    "Bounds are multiples of the guarantee."
-)
+_YES = ("yes", "y", "sim", "s", "x", "1", "true", "verdadeiro")
+_NO = ("no", "n", "nao", "", "0", "false", "falso")
 
 
 class PlayersFile:
-    """The gencos, in the order of the file. `low` and `high` serve where it gives no bound."""
+    """The gencos, in the order of the file.
 
-    def __init__(self, path: Path, low: float, high: float, decimal: Decimal | None) -> None:
-        _check_defaults(low, high)
+    Attributes:
+        table: Its rows.
+        names: As written.
+        submarkets: Each genco's, by `submarket_key`.
+        guarantee: In average MW, if the file names a unit.
+        follows: Whether each is a follower.
+    """
+
+    def __init__(
+        self, path: Path, year_hours: float, followers: Sequence[str], decimal: Decimal | None
+    ) -> None:
         self.table = table = Table(path, _SCHEMA, decimal)
+        skip_genco_summaries(table)
         self.names = tuple(table.texts("player"))
         if len(self.names) == 1:
             cause = "is the only genco, so it gets the whole pool whatever it allocates."
@@ -44,15 +60,18 @@ class PlayersFile:
         reserved = np.isin(keys, ("period", "scenario"))
         table.require(~reserved, "player", "names a column of the results. Rename the genco.")
         self.submarkets = [submarket_key(text) for text in table.texts("submarket")]
-        self.guarantee = table.numbers("physical_guarantee", positive=True)
-        own_low, own_high = (
-            table.numbers(column, ratio=True) if table.has(column) else np.full(len(keys), np.nan)
-            for column in ("low", "high")
-        )
-        self.low, self.high = np.nan_to_num(own_low, nan=low), np.nan_to_num(own_high, nan=high)
-        table.require(self.low <= 1, "low", _OVER_BUDGET)
-        table.require(~(own_high < self.low), "high", "is below the genco's low bound.")
-        table.require(self.low <= self.high, "low", f"is above the high bound, {high:g}.")
+        units = {**as_power(year_hours), "energy a month": 12 / year_hours}
+        self.guarantee = table.quantity("physical_guarantee", units, positive=True)
+        self.follows = self._follows(keys, followers)
+
+    def bound(self, column: str, hours: np.ndarray) -> np.ndarray:
+        """`low` or `high` as multiples of the guarantee, `(players, periods)`. NaN if not given."""
+        shape = len(hours), len(self.names)
+        if not self.table.has(column):
+            return np.full(shape, np.nan).T
+        units = {kind: f / self.guarantee for kind, f in as_power(hours[:, None]).items()}
+        multiples = self.table.quantity(column, {"ratio": 1, **units}, optional=True)
+        return np.broadcast_to(multiples, shape).T
 
     def submarkets_in(self, known: dict[str, str], source: str) -> dict[str, str]:
         """Those of the `known` submarkets, names by key, that have a genco. Each must be known."""
@@ -63,12 +82,17 @@ class PlayersFile:
         )
         return {key: known[key] for key in sorted(set(self.submarkets), key=submarket_order)}
 
-
-def _check_defaults(low: float, high: float) -> None:
-    for name, value in (("low", low), ("high", high)):
-        if not 0 <= value < math.inf:
-            raise InputError(f"--{name} {value:g} must be finite and not negative.")
-    if low > 1:
-        raise InputError(f"--low {low:g} {_OVER_BUDGET}")
-    if low > high:
-        raise InputError(f"--low {low:g} is above --high {high:g}.")
+    def _follows(self, keys: list[str], named: Sequence[str]) -> np.ndarray:
+        marks = [slug(text) for text in self.table.cells("follower")]
+        self.table.require(np.isin(marks, _YES + _NO), "follower", "is neither yes nor no.")
+        for name in (name for name in named if name_key(name) not in keys):
+            raise InputError(
+                f"--follower: there is no genco {name!r}. The gencos are {listing(self.names)}."
+            )
+        follows = np.isin(marks, _YES) | np.isin(keys, [name_key(name) for name in named])
+        if (~follows).sum() < 2:
+            raise InputError(
+                f"{self.table.place}: at least two gencos must choose, and not follow. With one, "
+                "every share of the pool is the same whatever it allocates."
+            )
+        return follows

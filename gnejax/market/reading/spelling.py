@@ -1,5 +1,6 @@
-"""The spellings of column names, gencos, submarkets and months that mean the same."""
+"""The spellings of submarkets and months that mean the same."""
 
+import functools
 import re
 from typing import NamedTuple
 
@@ -8,7 +9,8 @@ from gnejax.tables.names import slug
 CCEE_SUBMARKETS = ("sudeste", "sul", "nordeste", "norte")  # In the order of their codes, 1 to 4
 
 _SUBMARKETS = {
-    **dict.fromkeys(("se", "se_co", "seco", "sudeste_centro_oeste", "southeast"), "sudeste"),
+    **dict.fromkeys(("se", "se_co", "seco", "southeast"), "sudeste"),
+    **dict.fromkeys(("sudeste_centro_oeste", "sudeste_co", "sudeste_c_oeste"), "sudeste"),
     **dict.fromkeys(("s", "south"), "sul"),
     **dict.fromkeys(("ne", "northeast"), "nordeste"),
     **dict.fromkeys(("n", "north"), "norte"),
@@ -27,13 +29,13 @@ _MONTHS = {
 
 # Matched against slugs, in which every separator is "_".
 _YEAR, _MONTH, _DAY = r"(?P<year>(?:19|2\d)\d\d)", r"(?P<month>\d\d?)", r"(?P<day>\d\d?)"
-_NAME, _MIDNIGHT = r"(?P<month>[a-z]+)", r"(?:[_t]00?_00(?:_00)?)?"
+_NAME, _TIME = r"(?P<month>[a-z]+)", r"(?:[_t](?P<hour>\d\d?)_\d\d(?:_\d\d(?:_0+)?)?)?"
 _DATES = [
     re.compile(pattern)
     for pattern in (
         rf"{_YEAR}(?P<month>\d\d)(?:_0)?",
-        rf"{_YEAR}_{_MONTH}(?:_{_DAY}{_MIDNIGHT})?",
-        rf"(?:{_DAY}_)?{_MONTH}_{_YEAR}{_MIDNIGHT}",
+        rf"{_YEAR}_{_MONTH}(?:_{_DAY}{_TIME})?",
+        rf"(?:{_DAY}_)?{_MONTH}_{_YEAR}{_TIME}",
         rf"{_DAY}_{_MONTH}_(?P<year>\d\d)",
         rf"(?:{_DAY}_(?:de_)?)?{_NAME}(?:(?:_de_|_)?(?P<year>\d\d|\d{{4}}))?",
         rf"{_YEAR}_{_NAME}",
@@ -42,13 +44,15 @@ _DATES = [
 
 
 class Date(NamedTuple):
-    """A month, with 0 for a year or a day that is not given."""
+    """A month, with 0 for a year, a day or an hour that is not given."""
 
     year: int
     month: int
     day: int = 0
+    hour: int = 0
 
 
+@functools.lru_cache(maxsize=1024)
 def submarket_key(text: str) -> str:
     """Equal for two spellings of one submarket."""
     number = whole_number(text)
@@ -68,6 +72,7 @@ def whole_number(text: str) -> int | None:
     return int(match[1]) if match else None
 
 
+@functools.lru_cache(maxsize=16384)
 def date(text: str) -> Date | None:
     """Read `jan`, `Janeiro`, `jan/25`, `202501`, `01/2025`, `2025-01-31` or `31/01/2025`."""
     words = slug(re.sub(r"^(\d{3})[.,\s](\d{3})$", r"\1\2", text))  # 202501 with a thousands mark
@@ -77,5 +82,5 @@ def date(text: str) -> Date | None:
             month = _MONTHS.get(parts["month"]) or whole_number(parts["month"]) or 0
             year = int(parts["year"] or 0) + (2000 if len(parts["year"] or "") == 2 else 0)
             if 1 <= month <= 12:
-                return Date(year, month, int(parts.get("day") or 0))
+                return Date(year, month, int(parts.get("day") or 0), int(parts.get("hour") or 0))
     return None

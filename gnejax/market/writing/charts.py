@@ -5,6 +5,7 @@ from matplotlib.axes import Axes
 
 from gnejax.market.model import Market
 from gnejax.market.study import Study
+from gnejax.market.writing.wording import POWER, month_names, period_names, price_unit
 from gnejax.reports.charts import ABOVE, BLUE, GREY, RED, by_period, embedded, new_axes
 from gnejax.reports.formats import Scale
 
@@ -12,19 +13,19 @@ from gnejax.reports.formats import Scale
 def allocation_chart(study: Study, v: int) -> str:
     """Genco v's allocation between its bounds."""
     market = study.market
-    axes, guarantee = by_period(market.periods), market.guarantee[v]
-    for ratio in (market.low[v], market.high[v]):
-        axes.axhline(ratio * guarantee, color=RED, linestyle="--", linewidth=1)
+    axes, guarantee = _axes(market, POWER), market.guarantee[v]
+    for ratio in market.bounds if market.chooses[v] else ():
+        axes.plot(ratio[v] * guarantee, color=RED, linestyle="--", linewidth=1)
     axes.axhline(guarantee, color=GREY, linewidth=1)
     if study.foresight is not None and study.foresight.converged.all():
-        _band(axes, market, study.foresight.x[:, v], BLUE)
-    axes.plot(study.solution.x[v], color=BLUE, marker="o", markersize=3.5)
+        _band(axes, market, market.with_followers(study.foresight.x)[:, v], BLUE)
+    axes.plot(study.x[v], color=BLUE, marker="o", markersize=3.5)
     return embedded(axes)
 
 
 def price_chart(market: Market) -> str:
     """Each submarket's mean price."""
-    axes = by_period(market.periods)
+    axes = _axes(market, price_unit(market))
     lines = axes.plot(market.expected(market.prices), marker="o", markersize=2.5)
     axes.legend(lines[:8], [name[:12] for name in market.submarkets[:8]], **ABOVE)
     return embedded(axes)
@@ -33,11 +34,23 @@ def price_chart(market: Market) -> str:
 def generation_chart(study: Study) -> str:
     """The pool's generation, and the guarantee that all gencos place against it."""
     market = study.market
-    axes = by_period(market.periods)
+    axes = _axes(market, POWER)
     if market.scenarios:
         _band(axes, market, market.generation, GREY)
     axes.plot(market.expected(market.generation), color=GREY, label="Generation")
-    axes.plot(study.solution.x.sum(axis=0) + market.others, color=BLUE, label="Total allocation")
+    axes.plot(market.total(study.x), color=BLUE, label="Total allocation")
+    axes.legend(**ABOVE)
+    return embedded(axes)
+
+
+def gsf_chart(study: Study) -> str:
+    """The GSF under the allocation, and if all were flat."""
+    market, gsf = study.market, 100 * study.gsf
+    axes = _axes(market, "%")
+    if market.scenarios:
+        _band(axes, market, 100 * market.generation / market.total(study.x), BLUE)
+    axes.plot(gsf["flat_gsf"].to_numpy(), color=GREY, label="All flat")
+    axes.plot(gsf["gsf"].to_numpy(), color=BLUE, marker="o", markersize=2.5, label="As allocated")
     axes.legend(**ABOVE)
     return embedded(axes)
 
@@ -56,6 +69,17 @@ def income_chart(market: Market, incomes: np.ndarray, money: Scale) -> str:
     axes.xaxis.set_major_formatter("{x:z,.10g}")
     axes.set(xlabel=money.title("Income"), ylabel="Probability, %")
     return embedded(axes)
+
+
+def _axes(market: Market, unit: str) -> Axes:
+    names = month_names(market)
+    axes = by_period(
+        [name[:3] for name in names] if names and len(names) <= 12 else period_names(market)
+    )
+    axes.set(xlabel="" if names else "Period", ylabel=unit)
+    if names and len(names) <= 12:
+        axes.set_xticks(range(len(names)), [name[:3] for name in names], fontsize=8)
+    return axes
 
 
 def _band(axes: Axes, market: Market, values: np.ndarray, colour: str) -> None:

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import gnejax as gx
@@ -23,10 +24,14 @@ def as_json(study: Study, sensitivity: pd.DataFrame | None = None) -> str:
         "steps": plain(solution.steps),
         "failures": study.failures,
         "verification": {
-            name: plain(getattr(verification, name))
-            for name in ("is_equilibrium", "feasible", "gains", "relative_gains")
+            "is_equilibrium": plain(verification.is_equilibrium),
+            "feasible": plain(verification.feasible),
+            "gains": _for_all(study, verification.gains),
+            "relative_gains": _for_all(study, verification.relative_gains),
         },
-        "allocation": plain(solution.x),
+        "allocation": plain(study.x),
+        "declaration": records(study.declaration),
+        "gsf": records(study.gsf),
         "income": records(study.income),
         "limits": records(study.limits),
         "sensitivity": None if sensitivity is None else records(sensitivity),
@@ -44,6 +49,13 @@ def as_json(study: Study, sensitivity: pd.DataFrame | None = None) -> str:
             **{name: plain(incomes[name].to_numpy().reshape(shape)) for name in incomes},
         }
     return json.dumps(document, allow_nan=False) + "\n"
+
+
+def _for_all(study: Study, gains: np.ndarray) -> list[float | None]:
+    """One for each genco. A follower has no move to gain by."""
+    values = np.zeros(len(study.market.players))
+    values[study.market.chooses] = gains
+    return plain(values)
 
 
 def _statuses(batch: gx.Solution) -> list[str]:

@@ -13,6 +13,8 @@ from gnejax.tables.files import check_free, write_files
 
 RESULT_FILES = (
     "allocation.csv",
+    "declaration.csv",
+    "gsf.csv",
     "income.csv",
     "limits.csv",
     "sensitivity.csv",
@@ -43,6 +45,8 @@ def write_results(
     _log.info("Writing the results")
     tables = (
         study.allocation,
+        study.declaration,
+        study.gsf,
         study.income,
         study.limits,
         sensitivity,

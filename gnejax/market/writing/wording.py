@@ -1,13 +1,53 @@
-"""The sentences and tables that the terminal and the report share."""
+"""The sentences, names and units that the terminal and the report share."""
 
+import dataclasses
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gnejax.market.model import Market
+from gnejax.market.reading.calendar import period
 from gnejax.market.study import Study
-from gnejax.reports.formats import Scale, TextTable, counted, scale_for
+from gnejax.reports.formats import Scale, counted, scale_for
+from gnejax.tables.names import listing
+
+POWER = "average MW"
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+_MONTH_HOURS = (28 * 24 - 1, 31 * 24 + 1)  # Summer time added an hour, or took one.
+
+
+def month_names(market: Market) -> list[str]:
+    """`Jan` or `Jan 2025` for each period; or nothing, if they are not months."""
+    periods = [period(label) for label in market.periods]
+    long_enough = (market.hours >= _MONTH_HOURS[0]) & (market.hours <= _MONTH_HOURS[1])
+    if not all(1 <= p.number <= 12 for p in periods) or not (periods[0].year or long_enough.all()):
+        return []
+    return [_MONTHS[p.number - 1] + f" {p.year}" * bool(p.year) for p in periods]
+
+
+def period_names(market: Market) -> list[str]:
+    return month_names(market) or list(market.periods)
+
+
+def price_unit(market: Market) -> str:
+    return f"{market.currency}/MWh" if market.currency else "price units"
+
+
+def money_scale(market: Market, values: ArrayLike, digits: int = 6) -> Scale:
+    """A scale whose name has the currency in it."""
+    scale = scale_for(values, digits)
+    if market.currency:
+        return dataclasses.replace(scale, name=f"{market.currency} {scale.name}".strip())
+    return dataclasses.replace(scale, name=f"{scale.name} of " * bool(scale.name) + "price × MWh")
 
 
 def headline(study: Study) -> str:
     """What was solved."""
     market = study.market
-    periods = counted(len(market.periods), "period")
+    months = month_names(market)
+    periods = counted(len(market.periods), "month" if months else "period")
+    if len(months) > 1 and period(market.periods[0]).year:
+        periods += f", {months[0]} to {months[-1]}"
     if market.is_response:
         text = f"Best response of {market.players[0]} over {periods}"
     else:
@@ -40,33 +80,43 @@ def checks(study: Study) -> list[str]:
     return lines
 
 
-def income_tables(study: Study) -> list[TextTable]:
-    """The title, headings and rows of the income table, and of its distribution if it has one."""
-    income, scenarios = study.income, study.scenario_incomes
-    money = scale_for(income.to_numpy())
-    above = 100 * income["income"] / income["flat_reference"]
-    columns = {
-        "Revenue": income["revenue"].map(money),
-        "Flat reference": income["flat_reference"].map(money),
-        "Income": income["income"].map(money),
-        "% of reference": above.map(Scale(1, 2, "")),
-        "Gain over flat": income["gain_over_flat"].map(money),
-    }
-    title = "Income" if scenarios is None else "Expected income"
-    tables = {f"{title} against the flat reference": columns}
-    if scenarios is not None:
-        known = scenarios["income_with_foresight"].to_numpy().reshape(-1, len(income))
-        labels = {"worst": "Worst", "p05": "5%", "p50": "Median", "p95": "95%", "best": "Best"}
-        tables["Income across the scenarios"] = {
-            **{label: income[name].map(money) for name, label in labels.items()},
-            "Mean": income["income"].map(money),
-            "Mean with foresight": map(money, study.market.expected(known)),
-        }
-    return [
-        TextTable(
-            money.title(title),
-            ["Genco", *table],
-            [list(row) for row in zip(income.index, *table.values(), strict=True)],
+def rules(market: Market) -> list[str]:
+    """The rules that were applied, a sentence each."""
+    if market.hour_weighted:
+        budget = "a genco places at most its guarantee's energy, counting each period's hours"
+    else:
+        budget = (
+            "a genco's plain mean over the periods is at most its guarantee, whatever their hours"
         )
-        for title, table in tables.items()
+    lines = [f"Bounds: {_bounds(market)}.", f"Budget: {budget}."]
+    if market.follower_ratio:
+        part = market.follower_ratio / (1 + market.follower_ratio)
+        who = f"{listing(market.followers)}, with" if market.followers else "gencos with"
+        lines.append(
+            f"Followers: {who} {part:.1%} of the pool's guarantee, place the average of those "
+            "who choose, weighted by guarantee."
+        )
+    else:
+        lines.append("Followers: none.")
+    edges = zip(("at least", "at most"), market.price_limits, strict=True)
+    if held := [f"{word} {edge:g}" for word, edge in edges if edge is not None]:
+        lines.append(f"Prices: held to {' and '.join(held)} {price_unit(market)}.")
+    return lines
+
+
+def _bounds(market: Market) -> str:
+    low, high = (side[market.chooses] for side in market.bounds)
+    if market.band and market.profile is not None:
+        least, most = market.band
+        text = f"{_percent(least)} to {_percent(most)} of the profile, from {market.profile_source}"
+        tighter = (low > least * market.profile).any() or (high < most * market.profile).any()
+        return text + ", and tighter where other bounds were given" * bool(tighter)
+    text = f"{_percent(low.min())} to {_percent(high.max())} of the guarantee"
+    by = [
+        name for axis, name in enumerate(("genco", "period")) if np.ptp([low, high], axis + 1).any()
     ]
+    return f"set by {' and '.join(by)}, within {text}" if by else f"{text} in every period"
+
+
+def _percent(ratio: float) -> str:
+    return f"{round(100 * ratio, 1):g}%"
