@@ -1,6 +1,7 @@
 """Many solves at once: over starts, parameters and weights."""
 
 import contextlib
+import functools
 from typing import Any
 
 import jax
@@ -13,12 +14,14 @@ from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
+from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
 from gnejax.model.layout import is_traced
 from gnejax.model.params import as_weights, first_lane
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
 from gnejax.solving.starts import random_start
+from gnejax.solving.warm import Start, Warm, as_start
 
 
 def solve_batch(
@@ -46,10 +49,10 @@ def solve_batch(
 
     Args:
         game: The game.
-        x0: Starts shaped like `x`, with a leading batch axis on each array.
+        x0: As in `solve`: one start for all lanes, or a leading batch axis on each array.
         starts: How many random starts to draw instead: uniform in the bounds, normal where those
             are infinite, and then made feasible. With neither, every lane has the default start.
-        seed: A whole number. Lane i has the same start whatever the size of the batch.
+        seed: A whole number or a key. Lane i has the same start whatever the size of the batch.
         params: As in `solve`. A leaf with one more leading axis than the game's is batched.
         weights: `(players,)`, or `(batch, players)`.
         method: As in `solve`.
@@ -84,12 +87,15 @@ def solve_batch(
     weights = as_weights(weights, model.layout, batched=True)
     if weights.ndim == 2:
         sizes["weights"] = len(weights)
-    if x0 is not None:
-        x0 = model.layout.flatten(x0, "x0", batched=True)
-        sizes["x0"] = len(x0)
+    x0, each = _starts(model, x0)
+    if each:
+        sizes["x0"] = len(jax.tree.leaves(x0)[0])
     if starts is not None:
         sizes["starts"] = whole_number(starts, "starts", least=1)
     count = _batch_size(sizes)
+    if not each:
+        xp = jnp if is_traced(x0) else np
+        x0 = jax.tree.map(lambda leaf: xp.broadcast_to(leaf, (count, *leaf.shape)), x0)
 
     shared = Data(model.env(first), weights[0] if weights.ndim == 2 else weights)
     leaves = jax.tree.leaves(Data(model.env(values), weights))
@@ -100,7 +106,8 @@ def solve_batch(
     key = _key(seed)  # A tracer anywhere under jit, even if no argument is one
     traced = is_traced((leaves, x0, key))
     key = None if starts is None else key if traced else np.asarray(key)
-    job = Job(game, shared, key, (method, tol, max_steps, history), count, chunk_size)
+    options = method, tol, max_steps, history, isinstance(x0, Warm)
+    job = Job(game, shared, key, options, count, chunk_size)
     if traced:
         return _solve_traced(job, Lanes(jnp.arange(count, dtype=np.uint32), x0, own))
 
@@ -138,10 +145,33 @@ def _solve_traced(job: Job, lanes: Lanes) -> Solution:
     return jax.vmap(solve)(lanes)
 
 
+def _starts(model: Model, x0: Any) -> tuple[Start, bool]:
+    """The checked `x0`, and whether it has a start for each lane."""
+    if x0 is None:
+        return None, False
+    try:
+        return as_start(model, x0, batched=True), True
+    except ValueError:
+        with contextlib.suppress(ValueError):
+            return as_start(model, x0), False
+        raise
+
+
 def _key(seed: Any) -> Any:
+    """Raw key data, for JAX's default generator."""
+    if hasattr(seed, "dtype") and jax.dtypes.issubdtype(seed.dtype, jax.dtypes.prng_key):
+        if seed.shape:
+            raise ValueError(f"seed must be one key, but has shape {seed.shape}.")
+        seed = jax.random.key_data(seed)
+    if np.ndim(seed) == 1 and getattr(seed, "dtype", None) == np.uint32:
+        return seed if len(seed) == len(_key(0)) else functools.reduce(_fold_in, seed, _key(0))
     if not is_traced(seed):
         seed = whole_number(seed, "seed", least=0)
     return jax.random.key_data(jax.random.key(seed))
+
+
+def _fold_in(key: Any, word: Any) -> Any:
+    return jax.random.key_data(jax.random.fold_in(jax.random.wrap_key_data(key), word))
 
 
 def _batch_size(sizes: dict[str, int]) -> int:

@@ -18,7 +18,7 @@ class Lanes(NamedTuple):
     """The inputs that have a batch axis."""
 
     number: Any  # Each lane's place in the whole batch
-    x0: Any  # Flat starts, or None
+    x0: Any  # Flat or warm starts, or None
     data: tuple[Any, ...]  # The leaves of `Data`, with None for those that all lanes share
 
 
@@ -29,7 +29,7 @@ class Job:
     Attributes:
         data: The first lane's. Its batched leaves stand in for those of `Lanes.data`.
         key: Raw key data for random starts, or None.
-        options: The method, tol, max_steps and history.
+        options: The method, tol, max_steps, history, and whether the starts are warm.
         chunk_size: The user's, or None.
     """
 

@@ -1,5 +1,6 @@
-"""A one-line progress bar. It only uses a carriage return, so notebooks need no widgets for it."""
+"""One line of progress. It only uses a carriage return, so notebooks need no widgets for it."""
 
+import abc
 import sys
 import threading
 import time
@@ -9,15 +10,13 @@ _REFRESH = 0.25
 _WIDTH = 30
 
 
-class Progress:
-    """Counts finished lanes. `show=None` draws only on long work in a terminal or notebook.
+class _Line(abc.ABC):
+    """A line with a clock. `show=None` draws only on long work in a terminal or notebook.
 
     A thread draws, so that the clock also runs while a program compiles or a chunk takes long.
     """
 
-    def __init__(self, total: int, show: bool | None) -> None:
-        self._total = total
-        self._done = 0
+    def __init__(self, show: bool | None) -> None:
         self._began = time.monotonic()
         self._closed = threading.Event()
         self._drawer = None
@@ -26,8 +25,9 @@ class Progress:
             self._drawer = threading.Thread(target=self._keep_drawing, args=(delay,), daemon=True)
             self._drawer.start()
 
-    def advance(self, lanes: int) -> None:
-        self._done += lanes
+    @abc.abstractmethod
+    def _text(self) -> str:
+        """What has been done so far."""
 
     def close(self) -> None:
         self._closed.set()
@@ -43,9 +43,37 @@ class Progress:
         self._draw("\n")
 
     def _draw(self, end: str) -> None:
+        line = f"\r{self._text()}, {time.monotonic() - self._began:.0f} s"
+        print(line, end=end, file=sys.stderr, flush=True)
+
+
+class Progress(_Line):
+    """Counts the finished lanes of a batch."""
+
+    def __init__(self, total: int, show: bool | None) -> None:
+        self._total, self._done = total, 0
+        super().__init__(show)
+
+    def advance(self, lanes: int) -> None:
+        self._done += lanes
+
+    def _text(self) -> str:
         bar = "#" * (_WIDTH * self._done // self._total)
-        count = f"{self._done:,}/{self._total:,} solves, {time.monotonic() - self._began:.0f} s"
-        print(f"\r[{bar:-<{_WIDTH}}] {count}", end=end, file=sys.stderr, flush=True)
+        return f"[{bar:-<{_WIDTH}}] {self._done:,}/{self._total:,} solves"
+
+
+class Steps(_Line):
+    """Follows one solve."""
+
+    def __init__(self) -> None:
+        self._latest = "compiling"
+        super().__init__(show=True)
+
+    def show(self, steps: int, residual: float) -> None:
+        self._latest = f"{steps:,} steps, residual {residual:.1e}"
+
+    def _text(self) -> str:
+        return self._latest
 
 
 def _is_watched() -> bool:

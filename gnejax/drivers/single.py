@@ -6,8 +6,9 @@ only when an outcome needs it.
 """
 
 import concurrent.futures
+import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,10 +22,16 @@ from gnejax.model.layout import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.optimality.status import Status
+from gnejax.solving.loop import Descent, State
 from gnejax.solving.plan import Plan
+from gnejax.solving.warm import Start, Warm
 
 # If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
 _SMALL_ARRAY = 2**16
+_SLICE = 0.25  # Seconds of a loop between two looks for an interrupt
+_SLICE_GROWTH = 4
+
+Show = Callable[[int, float], None]  # Is told the steps and the residual
 
 
 class _Program:
@@ -35,6 +42,7 @@ class _Program:
         self._jitted = jax.jit(function)
         self._compiling = None
         self.small, self.outputs = False, None
+        self.rounds = 1  # If this is a loop, how many it runs in a slice
         if small is False:
             return
         traced = self._jitted.trace(*arguments)
@@ -48,27 +56,40 @@ class _Program:
         self._compiling = thread.submit(try_compile, lowered, quickly=True)
         thread.shutdown(wait=False)
 
+    def wait(self) -> Callable[..., Any]:
+        """The function, once it is compiled."""
+        if compiling := self._compiling:
+            self._jitted, self._compiling = compiling.result() or self._jitted, None
+        return self._jitted
+
     def __call__(self, *arguments: Any) -> Any:
-        compiled = self._compiling and self._compiling.result()
-        return (compiled or self._jitted)(*arguments)
+        return self.wait()(*arguments)
+
+
+class _Parts(NamedTuple):
+    """The programs of a `Descent`."""
+
+    open: _Program
+    advance: _Program
+    close: _Program
 
 
 class Single:
     """One solve, with the programs of its plan for the device that it runs on."""
 
-    def __init__(self, plan: Plan, data: Data, x0: Array | None, device: Any) -> None:
+    def __init__(self, plan: Plan, data: Data, x0: Start, device: Any) -> None:
         """`device` is the CPU to compile for ahead of time, or None to leave it all to `jit`."""
         self._plan, self._data, self._x0 = plan, data, x0
         target = ("single", device, Settings.current().arithmetic)
         self._programs = plan.judged.programs.setdefault(target, {})
-        key = ("begin", x0 is None, plan.repairs)  # Methods share their ways to begin.
+        key = ("begin", type(x0) is Warm, x0 is None, plan.repairs)  # Methods share these.
         if key not in self._programs:
             self._programs[key] = _Program(plan.begin, (data, x0), None if device else False)
         self._begin = self._programs[key]
-        self._main = self._program("main", plan.main, self._begin.outputs)
+        self._main = self._parts(("main", type(x0) is Warm), plan.main, self._begin.outputs)
 
     @classmethod
-    def of(cls, plan: Plan, data: Data, x0: Array | None) -> "Single | None":
+    def of(cls, plan: Plan, data: Data, x0: Start) -> "Single | None":
         """None if the solve is being traced."""
         # This is a tracer anywhere under jit, even if no argument is one.
         placed = None if is_traced((data, x0)) else jax.device_put(data.weights)
@@ -78,9 +99,9 @@ class Single:
         ahead = device.platform == "cpu" and not (others or jax.config.values["jax_disable_jit"])
         return cls(plan, data, x0, device if ahead else None)
 
-    def outcome(self) -> Outcome:
+    def outcome(self, show: Show | None = None) -> Outcome:
         """Run the stages that this solve needs."""
-        outcome = self._main(self._data, self._begin(self._data, self._x0))
+        outcome = self._descend(self._main, self._begin(self._data, self._x0), show)
         if np.asarray(outcome.status) == int(Status.CONVERGED) and not np.asarray(outcome.suspect):
             return outcome  # Asking each stage would add a tenth to a small solve.
         while True:
@@ -88,16 +109,50 @@ class Single:
             stage = next((stage for stage in self._plan.later if stage.needed(seen)), None)
             if stage is None:
                 return outcome
-            outcome = self._program(stage.name, stage.run, outcome)(self._data, outcome)
+            if isinstance(stage.run, Descent):
+                outcome = self._descend(self._parts(stage.name, stage.run, outcome), outcome, show)
+            else:
+                program = self._program((self._plan, stage.name), stage.run, outcome)
+                outcome = program(self._data, outcome)
 
-    def solution(self) -> Solution:
-        report = self._program("report", self._plan.report, self._main.outputs)
-        return report(self._data, self.outcome())
+    def solution(self, show: Show | None = None) -> Solution:
+        report = self._program((self._plan, "report"), self._plan.report, self._main.close.outputs)
+        return report(self._data, self.outcome(show))
 
-    def _program(self, name: str, function: Callable[..., Any], argument: Any) -> _Program:
-        key = (self._plan, name)
+    def _descend(self, parts: _Parts, given: Any, show: Show | None) -> Outcome:
+        """Run a loop in slices, between which Python sees an interrupt."""
+        state, advance = parts.open(self._data, given), parts.advance
+        while True:
+            advance.wait()
+            began = time.perf_counter()
+            state = advance(self._data, state, np.int32(advance.rounds))
+            running = State.is_running(np.asarray(state.standing.status))
+            if (took := time.perf_counter() - began) > _SLICE:
+                advance.rounds = max(int(advance.rounds * _SLICE / took), 1)
+            elif running and took < _SLICE / _SLICE_GROWTH:
+                advance.rounds *= _SLICE_GROWTH
+            if show is not None:
+                show(int(state.walk.steps), float(state.walk.residual))
+            if not running:
+                return parts.close(self._data, given, state)
+
+    def _parts(self, name: Any, descent: Descent, given: Any) -> _Parts:
+        key, loop = (self._plan, name), descent.loop
+
+        def advance(data: Data, state: State, rounds: Array) -> State:
+            return loop.advance(loop.problem(data), state, lambda _, done: done < rounds)
+
         if key not in self._programs:
-            self._programs[key] = _Program(function, (self._data, argument), self._begin.small)
+            first = _Program(descent.open, (self._data, given), self._begin.small)
+            shared = (loop, self._plan.history and self._plan.max_steps)
+            middle = self._program(shared, advance, first.outputs, np.int32(0))
+            last = _Program(descent.close, (self._data, given, first.outputs), self._begin.small)
+            self._programs[key] = _Parts(first, middle, last)
+        return self._programs[key]
+
+    def _program(self, key: Any, function: Callable[..., Any], *arguments: Any) -> _Program:
+        if key not in self._programs:
+            self._programs[key] = _Program(function, (self._data, *arguments), self._begin.small)
         return self._programs[key]
 
 

@@ -1,11 +1,11 @@
 """One solve."""
 
+import contextlib
 import functools
 from typing import Any
 
-from jax import Array
-
 from gnejax import memory
+from gnejax.drivers.progress import Steps
 from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
@@ -14,6 +14,7 @@ from gnejax.model.problem import Data, bind
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.solving.derivatives import differentiable, guarded_report
 from gnejax.solving.plan import Plan, make_plan
+from gnejax.solving.warm import Start, Warm, as_start
 
 
 def solve(
@@ -26,12 +27,14 @@ def solve(
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    progress: bool = False,
 ) -> Solution:
     """Find an equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
 
     Args:
         game: The game.
-        x0: A start shaped like `x`. It may be infeasible, and is chosen if missing.
+        x0: A start shaped like `x`. It may be infeasible, and is chosen if missing. An earlier
+            `Solution` gives a warm start, with its multipliers.
         params: Replaces the game's defaults. A dict may name only the entries that change.
         weights: One positive number per player. Where a shared constraint binds, they select
             among the equilibria. Equal by default.
@@ -39,20 +42,25 @@ def solve(
         tol: On the unit-free residual: 1e-10 in float64 and 1e-5 in float32 by default.
         max_steps: Each method has a default of its own.
         history: Whether to record every iterate in `Solution.history`.
+        progress: Whether to show the steps and the residual. It has no effect under a transform.
 
     Returns:
         A `Solution`. Failure is a status, not an exception: check `converged`.
     """
     model, data = bind(game, params, weights)
-    plan = make_plan(model, method, tol, max_steps, history)
+    start = as_start(model, x0)
+    plan = make_plan(model, method, tol, max_steps, history, isinstance(start, Warm))
     if plan.history:
         copies = 3  # The loop's, the padded one and the report's
         needed = copies * (plan.max_steps + 1) * (model.layout.size + 2) * float_type().itemsize
         memory.require(needed, f"A history of {plan.max_steps:,} steps", "Lower max_steps.")
-    return solve_lane(plan, data, None if x0 is None else model.layout.flatten(x0, "x0"))
+    if progress and (single := Single.of(plan, data, start)):
+        with contextlib.closing(Steps()) as steps:
+            return single.solution(steps.show)
+    return solve_lane(plan, data, start)
 
 
-def solve_lane(plan: Plan, data: Data, x0: Array | None) -> Solution:
+def solve_lane(plan: Plan, data: Data, x0: Start) -> Solution:
     """All stages for one lane, traceable and differentiable."""
     if single := Single.of(plan, data, x0):
         return single.solution()
@@ -60,7 +68,7 @@ def solve_lane(plan: Plan, data: Data, x0: Array | None) -> Solution:
     return guarded_report(plan.judged, data, run(data, x0))
 
 
-def _run_stages(plan: Plan, data: Data, x0: Array | None) -> Outcome:
+def _run_stages(plan: Plan, data: Data, x0: Start) -> Outcome:
     # Outside jit, the derivative rule calls this with plain values.
     if single := Single.of(plan, data, x0):
         return single.outcome()

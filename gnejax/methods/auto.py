@@ -15,6 +15,7 @@ from gnejax.model.flat import Model
 from gnejax.model.sparse import has_many_rows, is_sparse
 
 _LEAP = 0.5  # A step that changes some variable by this share of its size
+_MOST_WARM = 600  # Variables. In a larger dense game, one Newton step costs a whole solve.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Auto(Spectral):
         if model.coupled or has_many_rows(model) or is_sparse(model):
             return Newton().stages(model)
         return (self, Newton())
+
+    def warm_stages(self, model: Model) -> tuple[Method, ...]:
+        """Near an answer, only a second-order method saves most of its steps."""
+        return Newton().stages(model) if model.layout.size <= _MOST_WARM else self.stages(model)
 
     def first_length(self, path: Path) -> tuple[Array, Array]:
         """Shorten a leap until each player who leaps would gain by doing so alone.

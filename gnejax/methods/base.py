@@ -50,9 +50,17 @@ class Method(abc.ABC):
                 )
         return (self,)
 
+    def warm_stages(self, model: Model) -> tuple["Method", ...]:
+        """The same, for a start from an earlier solution."""
+        return self.stages(model)
+
     @abc.abstractmethod
     def init(self, problem: Problem, point: Point) -> Any:
         """The memory that `step` starts with."""
+
+    def resume(self, memory: Any, multipliers: Array) -> Any:
+        """What `init` gave, adapted to a start from an earlier solution with these multipliers."""
+        return memory
 
     def reach(self, memory: Any, scales: Scales) -> Array:
         """The judge projects the step `reach * F`. A method may choose it and reuse the result."""

@@ -18,6 +18,7 @@ from gnejax.methods.interior.centring import centre
 from gnejax.methods.interior.line_search import Record, Trial, horizon, search
 from gnejax.methods.interior.regularisation import Regularisation, regularised_direction
 from gnejax.methods.interior.system import Direction, NewtonSystem
+from gnejax.methods.interior.warm import Warmth, place
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.problem import Point, Problem
@@ -35,6 +36,7 @@ class _Memory(NamedTuple):
     regularisation: Regularisation
     record: Record
     short: Array  # Short steps in a row
+    warmth: Warmth
     target: Array  # Where to centre, if it comes to that
     multipliers: Array  # For the judge
 
@@ -62,27 +64,49 @@ class Newton(PrimalDual):
             regularisation=Regularisation(jnp.zeros((), x.dtype), jnp.int32(self.first_caution)),
             record=Record.empty(x.dtype),
             short=jnp.int32(_MOST_SHORT),
+            warmth=Warmth.of(False, x.dtype),
             target=x,
             multipliers=rows,
         )
+
+    def resume(self, memory: _Memory, multipliers: Array) -> _Memory:
+        return memory._replace(warmth=Warmth.of(True, multipliers.dtype), multipliers=multipliers)
 
     def multipliers(self, memory: _Memory) -> Array:
         return memory.multipliers
 
     def step(self, problem: Problem, memory: _Memory, view: View) -> Move:
         assert isinstance(problem, SparseProblem)
-        barrier, centring = Barrier(problem, view), memory.short >= _MOST_SHORT
+        barrier, placing = Barrier(problem, view), memory.warmth.left > 0
+        memory = jax.lax.cond(placing, lambda: _place(barrier, memory), lambda: memory)
+        centring, whole = memory.short >= _MOST_SHORT, memory.warmth.left > 0
         memory, direction = jax.lax.cond(
             centring, lambda: _centre(barrier, memory), lambda: _aim(barrier, memory, ~centring)
         )
-        trial = search(barrier, memory.at, memory.errors, direction, memory.record)
-        point, multipliers = _propose(barrier, trial.at, centring)
+        searching = view.live & ~whole
+        trial = search(barrier, memory.at, memory.errors, direction, memory.record, searching)
+        at = choose(whole, _whole_step(barrier, memory.at, direction), trial.at)
+        point, multipliers = _propose(barrier, at, centring)
         short, target = _look_for_a_jam(barrier, memory, direction, trial, centring)
         target = jnp.where(centring, point.x, target)
         memory = memory._replace(
-            at=trial.at, errors=trial.errors, short=short, target=target, multipliers=multipliers
+            at=at, errors=trial.errors, short=short, target=target, multipliers=multipliers
         )
-        return Move(point, memory, trial.evaluations + direction.products + 1)
+        return Move(point, memory, trial.evaluations + direction.products + 1 + placing)
+
+
+def _place(barrier: Barrier, memory: _Memory) -> _Memory:
+    """Near a warm start, with no memory of residuals that belong to another τ."""
+    at, warmth = place(barrier, memory.at, memory.warmth)
+    errors, record = barrier.errors(at), Record.empty(at.x.dtype)
+    return memory._replace(at=at, errors=errors, record=record, short=jnp.int32(0), warmth=warmth)
+
+
+def _whole_step(barrier: Barrier, at: Iterate, direction: Direction) -> Iterate:
+    """Slacks and prices may turn negative, but x keeps to its bounds."""
+    length, problem = horizon(barrier, direction), barrier.problem
+    to = jax.tree.map(lambda now, change: now + length * change, at, direction.change)
+    return to._replace(x=jnp.clip(to.x, problem.lower, problem.upper))
 
 
 def _centre(barrier: Barrier, memory: _Memory) -> tuple[_Memory, Direction]:

@@ -121,6 +121,15 @@ class Solution:
         notes = self._diagnosis.notes(status, lanes) if self._diagnosis else []
         return " ".join([status.message, *notes])
 
+    def __len__(self) -> int:
+        if not np.ndim(self.status):
+            raise TypeError("This Solution is not a batch, so it has no length.")
+        return len(self.status)
+
+    def __bool__(self) -> bool:
+        """True, as for any object, whatever its length or status."""
+        return True
+
     def __getitem__(self, lanes: Any) -> "Solution":
         if not np.ndim(self.status):
             raise TypeError("This Solution is not a batch. Its strategies are in `.x`.")

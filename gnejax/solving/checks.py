@@ -10,7 +10,7 @@ from gnejax.methods.newton import Newton
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
-from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.model.sparse import with_matrices
 from gnejax.optimality.curvature import way_down
 from gnejax.optimality.plateau import numb_variables, survey
 from gnejax.optimality.roughness import way_across
@@ -18,7 +18,7 @@ from gnejax.optimality.solution import Outcome
 from gnejax.optimality.stationary import Stationary, first_found, is_found
 from gnejax.optimality.status import Status
 from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
-from gnejax.solving.loop import iterate, once
+from gnejax.solving.loop import Loop, once
 from gnejax.solving.recovery import carry_on
 
 _BOX = 0.3  # As a power of the tolerance: a box so small that each branch is all but linear in it
@@ -55,7 +55,8 @@ class Checks(NamedTuple):
         This finds the way down even if it must keep to many convex kinks.
         """
         assert outcome.kinks is not None
-        problem, (sides, concave) = SparseProblem(Lifted.of(self.model), data), outcome.kinks
+        loop = Loop(Lifted.of(self.model), Newton(), self.tol)
+        problem, (sides, concave) = loop.problem(data), outcome.kinks
         at, x, radius = self._stationary(data, outcome), outcome.x, self.tol**_BOX * outcome.size
 
         def branch(side: Array) -> Array:
@@ -63,8 +64,8 @@ class Checks(NamedTuple):
             upper = jnp.minimum(problem.upper, jnp.append(x + radius, jnp.where(concave, side, 1)))
             start = lifted_outcome(outcome._replace(history=None), jnp.where(concave, side, sides))
             boxed, last_step = problem.restricted(None, lower, upper), outcome.steps + _BOX_STEPS
-            end = iterate(boxed, Newton(), boxed.point(start.x), start, self.tol, last_step)
-            return at.better(end.x[: len(x)])
+            end = loop.advance(boxed, loop.open(boxed, boxed.point(start.x), start, last_step))
+            return at.better(end.walk.point.x[: len(x)])
 
         better = first_found(jax.lax.map(branch, jnp.arange(2, dtype=x.dtype)))
         return self._verdict(

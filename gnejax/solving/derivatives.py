@@ -22,8 +22,9 @@ from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.solution import Outcome, Solution, report
 from gnejax.solving.kinks import lifted_outcome, with_settled_sides
 from gnejax.solving.sensitivity import Face, conditions, expand, find_face, solve_linear
+from gnejax.solving.warm import Start
 
-Run = Callable[[Data, Array | None], Outcome]
+Run = Callable[[Data, Start], Outcome]
 
 
 def differentiable(run: Run, model: Model, tol: float) -> Run:
@@ -31,7 +32,7 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
     tangents = model.compiled(_tangents, model, tol)
 
     @jax.custom_jvp
-    def solve(data: Data, x0: Array | None) -> Outcome:
+    def solve(data: Data, x0: Start) -> Outcome:
         return run(data, x0)
 
     def rule(primals: Any, changes: Any) -> tuple[Outcome, Outcome]:

@@ -1,8 +1,10 @@
 """The one loop. It runs in rounds: measure the scales, then judge and step until they are stale.
 
 Convergence is declared only at the start of a round, on scales measured at that very point.
+A driver may pause the loop between rounds, to look for an interrupt or to regroup lanes.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -59,9 +61,26 @@ class _Steps(NamedTuple):
     taken: Array
 
 
-def problem_for(method: Method, model: Model, data: Data) -> Problem:
-    """With its derivatives in the form that this method works on."""
-    return (SparseProblem if isinstance(method, PrimalDual) else with_matrices)(model, data)
+class State(NamedTuple):
+    """A loop between two rounds."""
+
+    walk: _Walk
+    standing: _Standing
+    size: Array  # Of the start
+    last_step: Array
+
+    @property
+    def running(self) -> Any:
+        return self.is_running(self.standing.status)
+
+    @staticmethod
+    def is_running(status: Any) -> Any:
+        return status == _RUNNING
+
+    @property
+    def started(self) -> Array:
+        """Whether a round has been run."""
+        return self.standing.force.any()
 
 
 def once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
@@ -70,56 +89,110 @@ def once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
     return jax.lax.while_loop(lambda c: c[1], lambda c: (run(c[0]), jnp.array(False)), carry)[0]
 
 
-def iterate(
-    problem: Problem, method: Method, point: Point, before: Outcome, tol: float, last_step: Array
-) -> Outcome:
-    """Run a method from `point`, unless `before` has a failure status, and continue its counts."""
-    loop, x = _Loop(problem, method, before.size, tol, last_step), point.x
-    walk = _Walk(
-        point=point,
-        memory=method.init(problem, point),
-        multipliers=jnp.zeros_like(point.values),
-        residual=jnp.asarray(jnp.inf, x.dtype),
-        error=jnp.zeros_like(x),
-        steps=before.steps,
-        evaluations=before.evaluations + 1,
-        history=before.history,
-    )
-    standing = _Standing(
-        status=jnp.where(before.status == int(Status.CONVERGED), _RUNNING, before.status),
-        watch=loop.watcher.start(x, before.steps),
-        force=jnp.zeros_like(x),
-        evidence=no_evidence(problem, x),
-    )
-    one_round = loop.primal_dual_round if isinstance(method, PrimalDual) else loop.projected_round
-    walk, end = jax.lax.while_loop(
-        lambda carry: carry[1].status == _RUNNING, lambda carry: one_round(*carry), (walk, standing)
-    )
-    converged = end.status == int(Status.CONVERGED)
-    return before._replace(
-        x=walk.point.x,
-        multipliers=walk.multipliers,
-        status=end.status,
-        residual=walk.residual,
-        steps=walk.steps,
-        evaluations=walk.evaluations,
-        size=jnp.where(converged, end.watch.size, before.size),
-        suspect=converged & ~plainly_convex(problem, end.evidence),
-        convex=convex_everywhere(problem, end.evidence),
-        history=_pad(_record(walk, walk.residual), walk.steps),
-    )
+@dataclasses.dataclass(frozen=True)
+class Loop:
+    """A method on a model. Equal loops share a compiled program, whichever stage runs them."""
+
+    model: Model
+    method: Method
+    tol: float
+
+    def problem(self, data: Data) -> Problem:
+        """With its derivatives in the form that the method works on."""
+        pose = SparseProblem if isinstance(self.method, PrimalDual) else with_matrices
+        return pose(self.model, data)
+
+    def open(
+        self,
+        problem: Problem,
+        point: Point,
+        before: Outcome,
+        last_step: Array,
+        multipliers: Array | None = None,
+    ) -> State:
+        """Start from `point`, unless `before` has a failure status, and continue its counts."""
+        x, memory = point.x, self.method.init(problem, point)
+        walk = _Walk(
+            point=point,
+            memory=memory if multipliers is None else self.method.resume(memory, multipliers),
+            multipliers=jnp.zeros_like(point.values) if multipliers is None else multipliers,
+            residual=jnp.full((), jnp.inf, x.dtype),
+            error=jnp.zeros_like(x),
+            steps=before.steps,
+            evaluations=before.evaluations + 1,
+            history=before.history,
+        )
+        standing = _Standing(
+            status=jnp.where(before.status == int(Status.CONVERGED), _RUNNING, before.status),
+            watch=Watch.first(x, before.size, before.steps),
+            force=jnp.zeros_like(x),
+            evidence=no_evidence(problem, x),
+        )
+        return State(walk, standing, before.size, last_step)
+
+    def advance(
+        self, problem: Problem, state: State, allowed: Callable[[State, Array], Array] | None = None
+    ) -> State:
+        """Run rounds to the end, or for as long as `allowed(state, rounds so far)`."""
+        rounds = _Rounds(problem, self.method, self.tol, state)
+        primal_dual = isinstance(self.method, PrimalDual)
+        one_round = rounds.primal_dual_round if primal_dual else rounds.projected_round
+
+        def going(carry: tuple[_Walk, _Standing, Array]) -> Array:
+            walk, standing, count = carry
+            now = state._replace(walk=walk, standing=standing)
+            return now.running if allowed is None else now.running & allowed(now, count)
+
+        def step(carry: tuple[_Walk, _Standing, Array]) -> tuple[_Walk, _Standing, Array]:
+            walk, standing, count = carry
+            return *one_round(walk, standing), count + 1
+
+        start = state.walk, state.standing, jnp.int32(0)
+        walk, standing, _ = jax.lax.while_loop(going, step, start)
+        return state._replace(walk=walk, standing=standing)
+
+    def close(self, problem: Problem, state: State, before: Outcome) -> Outcome:
+        """`before`, brought up to the loop's end."""
+        walk, end = state.walk, state.standing
+        converged = end.status == int(Status.CONVERGED)
+        return before._replace(
+            x=walk.point.x,
+            multipliers=walk.multipliers,
+            status=end.status,
+            residual=walk.residual,
+            steps=walk.steps,
+            evaluations=walk.evaluations,
+            size=jnp.where(converged, end.watch.size, state.size),
+            suspect=converged & ~plainly_convex(problem, end.evidence),
+            convex=convex_everywhere(problem, end.evidence),
+            history=_pad(_record(walk, walk.residual), walk.steps),
+        )
 
 
-class _Loop:
+@dataclasses.dataclass(frozen=True)
+class Descent:
+    """A stage that runs a loop, in three parts. Calling it runs them all.
+
+    `open(data, given)` returns a state, and `close(data, given, state)` the outcome.
+    """
+
+    open: Callable[[Data, Any], State]
+    loop: Loop
+    close: Callable[[Data, Any, State], Outcome]
+
+    def __call__(self, data: Data, given: Any) -> Outcome:
+        state = self.loop.advance(self.loop.problem(data), self.open(data, given))
+        return self.close(data, given, state)
+
+
+class _Rounds:
     """The rounds of one method on one problem."""
 
-    def __init__(
-        self, problem: Problem, method: Method, size: Array, tol: float, last_step: Array
-    ) -> None:
-        self.problem, self.method, self.tol, self.last_step = problem, method, tol, last_step
+    def __init__(self, problem: Problem, method: Method, tol: float, state: State) -> None:
+        self.problem, self.method, self.tol, self.last_step = problem, method, tol, state.last_step
         large = problem.model.layout.size > _LARGE and not method.general
         patience = method.patience * (_LARGE_PATIENCE if large else 1)
-        self.watcher = Watcher(size, tol, patience, method.progress)
+        self.watcher = Watcher(state.size, tol, patience, method.progress)
 
     def projected_round(self, old: _Walk, standing: _Standing) -> tuple[_Walk, _Standing]:
         """Up to `refresh` steps on one measurement. The judge projects to find multipliers."""

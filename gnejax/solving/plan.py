@@ -27,8 +27,9 @@ from gnejax.optimality.judge import assess, measure
 from gnejax.optimality.solution import History, Outcome, Solution, report
 from gnejax.solving.checks import Checks
 from gnejax.solving.kinks import with_natural_sides
-from gnejax.solving.loop import iterate, once, problem_for
+from gnejax.solving.loop import Descent, Loop, State, once
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
+from gnejax.solving.warm import Start, Warm, row_multipliers
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
 
@@ -39,6 +40,15 @@ class Stage(NamedTuple):
     name: str
     needed: Callable[[Outcome], Any]
     run: Callable[[Data, Outcome], Outcome]
+
+
+class Begun(NamedTuple):
+    """A prepared start."""
+
+    point: Point
+    size: Array  # The variables' typical magnitudes
+    status: Array  # `CONVERGED` if the point can be used
+    multipliers: Array | None  # Of a warm start
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,33 +89,45 @@ class Plan:
     def is_unfinished(self, outcome: Outcome) -> Any:
         return functools.reduce(operator.or_, (stage.needed(outcome) for stage in self.later))
 
-    def first(self, data: Data, x0: Array | None) -> Outcome:
+    def first(self, data: Data, x0: Start) -> Outcome:
         """Repair the start and run the main method."""
         return self.main(data, self.begin(data, x0))
 
-    def begin(self, data: Data, x0: Array | None) -> tuple[Point, Array, Array]:
-        """The start, repaired if the main method needs that, its typical size and a status."""
+    def begin(self, data: Data, x0: Start) -> Begun:
+        """Prepare the start. It is repaired if the main method needs that."""
         pose, prepare = (with_matrices, repair) if self.repairs else (Problem, keep_to_bounds)
         problem = pose(self.judged, data)
-        return prepare(problem, default_start(problem) if x0 is None else x0)
+        if isinstance(x0, Warm):
+            multipliers = row_multipliers(self.judged, x0.prices, data.weights)
+            return Begun(*prepare(problem, x0.x), multipliers)
+        return Begun(*prepare(problem, default_start(problem) if x0 is None else x0), None)
 
-    def main(self, data: Data, begun: tuple[Point, Array, Array]) -> Outcome:
-        method, (point, size, status) = self.methods[0], begun
-        x, zero, no, rows = point.x, jnp.int32(0), jnp.array(False), self.max_steps + 1
-        history = None
-        if self.history:
-            blank = jnp.zeros((rows, x.size), x.dtype)
-            history = History(blank, blank[:, 0], jnp.zeros(rows, jnp.int32))
-        retry = first_retry(self.model, x)
-        start = Outcome(
-            x, point.values, status, x[0], zero, zero, size, no, no, ~no, retry, None, history
-        )
-        problem = problem_for(method, self.judged, data)
-        outcome = iterate(problem, method, point, start, self.tol, jnp.int32(self._main_steps))
+    @functools.cached_property
+    def main(self) -> Descent:
+        """The main method, from what `begin` gives."""
+        return Descent(self._open, Loop(self.judged, self.methods[0], self.tol), self._close)
+
+    def _open(self, data: Data, begun: Begun) -> State:
+        loop, last_step = self.main.loop, jnp.int32(self._main_steps)
+        before = self._at_start(begun)
+        return loop.open(loop.problem(data), begun.point, before, last_step, begun.multipliers)
+
+    def _close(self, data: Data, begun: Begun, state: State) -> Outcome:
+        problem = self.main.loop.problem(data)
+        outcome = self.main.loop.close(problem, state, self._at_start(begun))
         outcome = with_natural_sides(problem, outcome, self.tol)
         if self.judged is self.model:
             return outcome
         return outcome._replace(normalized=self._is_normalized(data, outcome))
+
+    def _at_start(self, begun: Begun) -> Outcome:
+        (x, _, values), size, status, _ = begun
+        zero, no, rows, history = jnp.int32(0), jnp.array(False), self.max_steps + 1, None
+        if self.history:
+            blank = jnp.zeros((rows, x.size), x.dtype)
+            history = History(blank, blank[:, 0], jnp.zeros(rows, jnp.int32))
+        retry = first_retry(self.model, x)
+        return Outcome(x, values, status, x[0], zero, zero, size, no, no, ~no, retry, None, history)
 
     def finish(self, data: Data, outcome: Outcome) -> Outcome:
         """The later stages, for a caller who cannot see the outcome."""
@@ -151,13 +173,18 @@ def _is_on_concave_kink(outcome: Outcome) -> Any:
 
 
 def make_plan(
-    model: Model, method: Method | None, tol: float | None, max_steps: int | None, history: bool
+    model: Model,
+    method: Method | None,
+    tol: float | None,
+    max_steps: int | None,
+    history: bool,
+    warm: bool = False,
 ) -> Plan:
     """Check the settings of a solve, and fill in the defaults."""
     method = Auto() if method is None else method
     if not isinstance(method, Method):
         raise TypeError(f"method must be an instance such as Auto() or EGNE(), not {method!r}.")
-    methods = method.stages(model)
+    methods = method.warm_stages(model) if warm else method.stages(model)
     tol = precision(float_type()).tol if tol is None else number_between(tol, "tol", 0, 1)
     steps = methods[0].default_steps if max_steps is None else max_steps
     steps = min(whole_number(steps, "max_steps", 0), _MOST_STEPS)

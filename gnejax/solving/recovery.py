@@ -18,13 +18,13 @@ from gnejax.methods.parts.feasibility import repair
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
-from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.model.sparse import with_matrices
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
 from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
-from gnejax.solving.loop import iterate, problem_for
+from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.starts import restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
@@ -76,9 +76,26 @@ class Recovery(NamedTuple):
         left = (outcome.steps < self.max_steps) & (retry.attempts < _MOST_ATTEMPTS)
         return failed & left & (retry.lifted == lifted)
 
-    def retry(self, data: Data, failed: Outcome) -> Outcome:
+    @property
+    def retry(self) -> Descent:
         """Run the method on the game as written."""
-        problem = problem_for(self.method, self.model, data)
+        return Descent(self._open_retry, self._loop, self._close_retry)
+
+    @property
+    def lift(self) -> Descent:
+        """Run Newton on the smooth game in which the kinks' sides are variables."""
+        return Descent(self._open_lift, self._lifted_loop, self._close_lift)
+
+    @property
+    def _loop(self) -> Loop:
+        return Loop(self.model, self.method, self.tol)
+
+    @property
+    def _lifted_loop(self) -> Loop:
+        return Loop(Lifted.of(self.model), _CautiousNewton(), self.tol)
+
+    def _open_retry(self, data: Data, failed: Outcome) -> State:
+        problem = self._loop.problem(data)
         x, before = self._start(problem, failed)
         if self.repaired:
             point = problem.point(x)
@@ -86,32 +103,30 @@ class Recovery(NamedTuple):
             point, size, status = repair(with_matrices(self.model, data), x)
             status = jnp.where(self.is_due(False, failed), status, failed.status)
             before = before._replace(size=size, status=status)
-        new = iterate(problem, self.method, point, before, self.tol, self._last_step(failed))
-        new = with_natural_sides(problem, new, self.tol)
+        return self._loop.open(problem, point, before, self._last_step(failed))
 
+    def _close_retry(self, data: Data, failed: Outcome, state: State) -> Outcome:
+        problem = self._loop.problem(data)
+        new = with_natural_sides(problem, self._loop.close(problem, state, failed), self.tol)
         converged = new.status == int(Status.CONVERGED)
         is_first = failed.retry.attempts + 1 == _per_start(self.model)
         # Following the field tells more about why a game has no answer than Newton's steps do.
         telling = (failed.status == int(Status.DIVERGED)) | (failed.status == int(Status.CYCLING))
-        keep = telling & ~converged & (before.status == int(Status.CONVERGED))
+        keep = telling & ~converged & state.started
         new = new._replace(status=jnp.where(keep, failed.status, new.status))
         return self._merge(failed, new, converged | is_first)
 
-    def lift(self, data: Data, failed: Outcome) -> Outcome:
-        """Run Newton on the smooth game in which the kinks' sides are variables."""
-        real, problem = Problem(self.model, data), SparseProblem(Lifted.of(self.model), data)
+    def _open_lift(self, data: Data, failed: Outcome) -> State:
+        real, problem = Problem(self.model, data), self._lifted_loop.problem(data)
         x, before = self._start(real, failed)
         before = lifted_outcome(before._replace(x=x), self.model.form.switches(real.env, x)[1])
-        new = iterate(
-            problem,
-            _CautiousNewton(),
-            problem.point(before.x),
-            before,
-            self.tol,
-            self._last_step(failed),
-        )
+        point = problem.point(before.x)
+        return self._lifted_loop.open(problem, point, before, self._last_step(failed))
 
-        (x, sides), size = jnp.split(new.x, [len(x)]), new.size[: len(x)]
+    def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
+        real, count = Problem(self.model, data), self.model.layout.size
+        new = self._lifted_loop.close(self._lifted_loop.problem(data), state, failed)
+        (x, sides), size = jnp.split(new.x, [count]), new.size[:count]
         solved = (new.status == int(Status.CONVERGED)) & sides_are_exact(real, x, size, sides)
         kinks = Kinks(sides, jnp.zeros(sides.shape, bool))
         return self._merge(

@@ -29,6 +29,10 @@ class Watch(NamedTuple):
     improved: Array  # The step at which one last fell
     halfway: Array  # `size`, half the method's patience after that
 
+    @classmethod
+    def first(cls, x: Array, size: Array, steps: Array) -> "Watch":
+        return cls(x, size, jnp.full(3, jnp.inf, size.dtype), steps, size)
+
 
 class Trouble(NamedTuple):
     diverged: Array
@@ -43,9 +47,6 @@ class Watcher(NamedTuple):
     tol: float
     patience: int  # Steps without progress before giving up
     progress: float  # The fall in a mark that counts as progress
-
-    def start(self, x: Array, steps: Array) -> Watch:
-        return Watch(x, self.size, jnp.full(3, jnp.inf, self.size.dtype), steps, self.size)
 
     def observe(self, watch: Watch, last: Round) -> tuple[Watch, Trouble]:
         (x, field, _), typical = last.point, last.scales.size

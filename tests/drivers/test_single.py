@@ -75,11 +75,11 @@ def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
 def test_a_start_or_another_method_compiles_only_what_differs(compiled):
     game = segment()
     gx.solve(game)
-    assert len(compiled) == 3
+    assert len(compiled) == 5
     np.testing.assert_allclose(gx.solve(game, (0.0, 0.0)).flat, [0.75, 0.25], rtol=1e-8)
-    assert len(compiled) == 4
-    np.testing.assert_allclose(gx.solve(game, method=gx.Rosen()).flat, [0.75, 0.25], rtol=1e-8)
     assert len(compiled) == 6
+    np.testing.assert_allclose(gx.solve(game, method=gx.Rosen()).flat, [0.75, 0.25], rtol=1e-8)
+    assert len(compiled) == 10
 
 
 def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():

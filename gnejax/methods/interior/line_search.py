@@ -64,7 +64,7 @@ def horizon(barrier: Barrier, direction: Direction) -> Array:
 
 
 def search(
-    barrier: Barrier, at: Iterate, errors: Errors, direction: Direction, record: Record
+    barrier: Barrier, at: Iterate, errors: Errors, direction: Direction, record: Record, live: Array
 ) -> Trial:
     """Halve the longest step that stays inside until it is accepted."""
     problem, change, eps = barrier.problem, direction.change, precision(at.x.dtype).eps
@@ -95,7 +95,7 @@ def search(
         length = jnp.where(fine, length, jnp.where(going, length / 2, 0))
         return Trial(to, there, length, last.evaluations + 1, going)
 
-    start = Trial(at, errors, longest, jnp.int32(0), barrier.view.live)
+    start = Trial(at, errors, longest, jnp.int32(0), live)
     end = jax.lax.while_loop(lambda trial: trial.going, attempt, start)
     at, errors = jax.tree.map(
         lambda a, b: jnp.where(end.length > 0, a, b), (end.at, end.errors), (at, errors)

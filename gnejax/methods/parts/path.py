@@ -5,6 +5,7 @@ therefore measured on the reduced field: F less its part normal to the active co
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -115,5 +116,6 @@ class Path:
         return length, point, count
 
 
-def choose(condition: Array, yes: Point, no: Point) -> Point:
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`where` on two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)

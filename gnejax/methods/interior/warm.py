@@ -1,0 +1,74 @@
+"""The first steps from an earlier solution.
+
+An interior-point step stops at the first constraint that changes sides, so it gains little from a
+warm start. These steps are whole instead, as in a smoothing Newton method: a slack or price that
+turns negative changes its constraint's side for the next one. If that does not settle soon, the
+ordinary steps take over, from further inside.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gnejax.linalg.precision import precision
+from gnejax.methods.interior.barrier import Barrier, Iterate
+
+_MOST_STEPS = 6  # Twice what Newton's method takes once the active set is right
+_MOST_RISE = 10.0  # In the error, against the least so far
+_SMOOTHING = 0.01  # √τ against the error: too little to blur which constraints are active
+_HANDOVER = 0.05  # √τ for the ordinary steps. A cold start has 1.
+
+
+class Warmth(NamedTuple):
+    left: Array  # Placements, of which the last hands over to the ordinary steps
+    least: Array  # The least error so far
+
+    @classmethod
+    def of(cls, warm: bool, dtype: Any) -> "Warmth":
+        return cls(jnp.int32((_MOST_STEPS + 1) * warm), jnp.full((), jnp.inf, dtype))
+
+
+def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, Warmth]:
+    """An interior iterate near the point in view. `last` is where the last whole step led.
+
+    Each slack s and price z, in their own units, keep s - z and get s z = τ. So a constraint that
+    is plainly active or idle stays so, and a doubtful one has room to go either way.
+    """
+    problem, paired, (x, _, values) = barrier.problem, barrier.paired, barrier.view.point
+    extent = jnp.concatenate([barrier.extent, barrier.size, barrier.size])
+    seen, error = _in_view(barrier, extent)
+    left = jnp.where(error <= _MOST_RISE * warmth.least, warmth.left - 1, 0)
+    smoothing = jnp.clip(_SMOOTHING * error, precision(x.dtype).eps ** 0.5, _HANDOVER)
+    root = jnp.where(left > 0, smoothing, _HANDOVER)
+
+    stepped = jnp.isfinite(warmth.least) & (left > 0)
+    slack = jnp.where(stepped & (jnp.arange(len(extent)) >= len(values)), last.slack, seen.slack)
+    price = jnp.where(stepped, last.price, seen.price)
+    lead = jnp.where(paired, slack / extent - price * extent / barrier.weights, 0)
+    larger = jnp.abs(lead) / 2 + jnp.sqrt(lead**2 / 4 + root**2)
+    rows, below, above = barrier.parts(jnp.where(lead > 0, larger, root**2 / larger) * extent)
+
+    _, low, high = barrier.parts(paired & (lead < root))  # The other variables keep their place.
+    y = jnp.where(low, problem.lower + below, jnp.where(high, problem.upper - above, x))
+    gaps = jnp.where(low, below, y - problem.lower), jnp.where(high, above, problem.upper - y)
+    slack = jnp.where(paired, jnp.concatenate([rows, *gaps]), 1)
+    price = jnp.where(paired, root**2 * barrier.weights / slack, seen.price)
+    return Iterate(y, slack, price), Warmth(left, jnp.minimum(warmth.least, error))
+
+
+def _in_view(barrier: Barrier, extent: Array) -> tuple[Iterate, Array]:
+    """The slacks and prices of the point in view, and its largest error."""
+    problem, (x, field, values) = barrier.problem, barrier.view.point
+    multipliers = barrier.view.found.multipliers
+    push = jnp.where(barrier.movable, barrier.local.normals.combine(multipliers) - field, 0)
+    below = jnp.where(x <= problem.lower, jnp.maximum(push, 0), 0)
+    above = jnp.where(x >= problem.upper, jnp.maximum(-push, 0), 0)
+    slack = jnp.concatenate([-values, x - problem.lower, problem.upper - x])
+    price = jnp.concatenate([multipliers, below, above])
+    misses = [
+        jnp.where(barrier.paired, jnp.minimum(slack / extent, price * extent / barrier.weights), 0),
+        (push - below + above) / barrier.force,
+        jnp.where(problem.model.equality, values / barrier.extent, 0),
+    ]
+    return Iterate(x, slack, price), jnp.abs(jnp.concatenate(misses)).max()
