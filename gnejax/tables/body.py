@@ -1,7 +1,7 @@
 """The rows of data under a header."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from gnejax.tables.cells import cell_at, cell_text
 from gnejax.tables.columns import Body
@@ -12,7 +12,7 @@ from gnejax.tables.names import listing
 from gnejax.tables.numbers import has_number
 from gnejax.tables.schema import Schema
 
-_NAMED_LABELS, _NAMED_ROWS = 30, 4  # A note names this many labels, and rows for each.
+_NAMED_LABELS, _NAMED_RUNS = 30, 5  # A note names this many labels, and runs of rows for each.
 
 
 def read_body(header: Header, schema: Schema, most_cells: int) -> tuple[Body, list[str]]:
@@ -43,21 +43,23 @@ def read_body(header: Header, schema: Schema, most_cells: int) -> tuple[Body, li
 
 def name_rows(labelled: Iterable[tuple[int, str]]) -> str:
     """`'Total' in row 4, 'MEDIA' in rows 38 to 49`, from each row's number and label."""
-    by_label: dict[str, dict[int, None]] = {}
+    by_label: dict[str, set[int]] = {}
     for number, label in labelled:
-        by_label.setdefault(label, {})[number] = None
+        by_label.setdefault(label, set()).add(number)
     parts = []
     for label, rows in itertools.islice(by_label.items(), _NAMED_LABELS):
-        first, last = min(rows), max(rows)
-        if len(rows) > 2 and last - first + 1 == len(rows):
-            numbers = f"{first} to {last}"
-        else:
-            numbers = ", ".join(map(str, itertools.islice(rows, _NAMED_ROWS)))
-            numbers += f" and {len(rows) - _NAMED_ROWS} more" * (len(rows) > _NAMED_ROWS)
-        name = f"{listing([label])} in " if label else ""
-        parts.append(f"{name}row{'s' * (len(rows) > 1)} {numbers}")
+        parts.append(f"{listing([label])} in " * bool(label) + row_numbers(rows))
     more = len(by_label) - len(parts)
     return ", ".join(parts) + f", and {more} more" * (more > 0)
+
+
+def row_numbers(rows: Collection[int]) -> str:
+    """`row 4` or `rows 6 to 11, 15`, cut short if the runs are many."""
+    steps = itertools.groupby(enumerate(sorted(rows)), key=lambda pair: pair[1] - pair[0])
+    runs = [[number for _, number in run] for _, run in steps]
+    named = [f"{run[0]} to {run[-1]}" if run[1:] else str(run[0]) for run in runs[:_NAMED_RUNS]]
+    more = sum(map(len, runs[_NAMED_RUNS:]))
+    return f"row{'s' * (len(rows) > 1)} {', '.join(named)}" + f" and {more} more" * (more > 0)
 
 
 def _drop_notes(header: Header, body: Body, known: list[int], labels: list[int]) -> list[str]:

@@ -60,7 +60,7 @@ def wide_columns(header: Header, body: Body, schema: Schema) -> Gathered:
     place, across = header.sheet.place, header.across
     positions, ignored, outranked = _positions(header, schema)
     keys = {n: i for n, i in positions.items() if n in schema.labels and n != schema.across.column}
-    free = [i for i in range(min(across)) if i not in keys.values()]
+    free = [i for i in range(len(header.headings)) if i not in (*across, *keys.values())]
     naming = next((i for i in free if any(_quantity(row, i, schema) for row in body.values())), -1)
     units = [i for i in free if slug(header.headings[i]) in ("unit", "units", "unidade", "unid")]
     groups: dict[tuple[Cell, ...], dict[str, int]] = {}
@@ -86,9 +86,10 @@ def wide_columns(header: Header, body: Body, schema: Schema) -> Gathered:
     firsts = [min(group.values()) for group in groups.values()]
     under = [header.headings[i] for i in across] * len(groups)
     labels: list[Cell] = [*across.values()] * len(groups)
-    corner = header.headings[positions.get(schema.across.column, 0)] or schema.across.column
+    corner = positions.get(schema.across.column)
+    heading = "" if corner is None else header.headings[corner]
     rows = [first for first in firsts for _ in across]
-    columns = {schema.across.column: Column(corner, labels, rows, under)}
+    columns = {schema.across.column: Column(heading, labels, rows, under)}
     for name, i in keys.items():
         cells = [cell_at(body[number], i) for number in rows]
         columns[name] = Column(header.headings[i], cells, rows, [header.headings[i]] * len(rows))
@@ -111,7 +112,7 @@ def wide_columns(header: Header, body: Body, schema: Schema) -> Gathered:
 def _quantity(row: Row, position: int, schema: Schema) -> str | None:
     """The column of numbers that a row of a wide table names at this position."""
     name = schema.column(cell_at(row, position))
-    return name if name not in schema.labels and has_number(row[position + 1 :]) else None
+    return name if name not in schema.labels and has_number(row) else None
 
 
 def _values_heading(header: Header, schema: Schema) -> str:

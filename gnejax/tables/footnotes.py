@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 
 from gnejax.tables.cells import Row
-from gnejax.tables.names import unaccented
+from gnejax.tables.names import slug, unaccented
 from gnejax.tables.numbers import has_number
 
 _OPENING = (
@@ -32,6 +32,8 @@ def is_footnote(row: Row, known: Collection[int], apart: bool) -> bool:
         return True
     if has_number(row):
         return False
+    if not any(slug(str(cell)) for cell in row):  # A rule, such as ------
+        return True
     words = first.split()
     # Names are capitalised, all but their short particles.
     sentence = len(words) >= _SENTENCE_WORDS and any(

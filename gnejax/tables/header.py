@@ -97,15 +97,15 @@ def _candidates(sheet: Sheet, top: list[Row], schema: Schema) -> Iterator[Header
 def _fits_wide(texts: list[str], across: dict[int, str], below: list[Row], schema: Schema) -> bool:
     """Whether the rows under these labels say what they hold, or need not."""
     assert schema.across
-    left = range(min(across))
-    named = any(schema.column(cell_at(row, i)) for row in below for i in left if i < len(row))
-    keyed = any(schema.column(texts[i]) in schema.labels for i in left)
+    beside = [i for i in range(len(texts)) if i not in across]
+    named = any(schema.column(cell_at(row, i)) for row in below for i in beside)
+    keyed = any(schema.column(texts[i]) in schema.labels for i in beside)
     return named or (keyed and schema.across.values is not None)
 
 
 def _stacked(upper: list[str], row: Row, schema: Schema) -> list[str] | None:
     """Two rows as one header: units under names, or a heading merged over several others."""
-    lower = [cell_text(cell) for cell in row]
+    lower = [cell_text(cell).strip("-–—") for cell in row]  # A dash stands for no unit.
     if not any(upper) or not any(lower) or has_number(row):
         return None
     headings, group = [], ""

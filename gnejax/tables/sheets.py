@@ -4,6 +4,7 @@ import codecs
 import csv
 import functools
 import io
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -41,7 +42,9 @@ def open_sheets(path: Path) -> list[Sheet]:
 
 
 def read_text(path: Path) -> str | None:
-    """The file's text, or None if it is a workbook."""
+    """The file's text; or None for a workbook, and for a pipe, which can be read only once."""
+    if not os.path.isfile(path):
+        return None
     data = _read(path)
     return None if data.startswith((_XLSX_START, _XLS_START)) else _decode(path, data)
 

@@ -16,7 +16,7 @@ EXACT_FILE = Path(__file__).parents[1] / "data" / "exact-equilibrium.csv"
 EXACT = np.loadtxt(EXACT_FILE, delimiter=",", skiprows=1)[:, 1:].T
 
 # An invented market of three gencos in 2025, and the forms in which analysts hold it
-FILES = Path(__file__).parents[1] / "data" / "market"
+FILES = Path(__file__).parent / "files"
 YEAR, GENCOS = (
     [line.split(";") for line in (FILES / f"base-{name}.csv").read_text().splitlines()]
     for name in ("periods", "players")

@@ -1,6 +1,9 @@
 """The layouts in which CCEE, ONS and analysts hold a market all give the same one."""
 
 import datetime
+import os
+import sys
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -83,6 +86,9 @@ def test_hours_as_rows_and_days_as_columns(read):
     days = [f"{day:02}/02/2024" for day in range(1, 30)]
     rows = [["Hora", "Submercado", *days]]
     rows += [[f"{h + 1}h", name, *prices[h]] for name in ("SUDESTE", "SUL") for h in range(24)]
+    american = [[*rows[0][:2], *(f"02/{day:02}/2024" for day in range(1, 30))], *rows[1:]]
+    with pytest.raises(InputError, match=r"column '02/13/2024': .* Dates are dd/mm/yyyy"):
+        read(prices=[american])
     rows[1][2] = ""
     market = read([["mes", "geracao"], ["fev/24", 1000]], prices=[rows])
     np.testing.assert_allclose(market.prices[0, 0], [prices.ravel()[1:].mean(), prices.mean()])
@@ -99,6 +105,7 @@ def test_months_as_columns(read):
     market = read([["Premissas"], *rows, ["Fonte: ONS"]])
     assert_is_base(market, "'Fonte: ONS' in row 7", "ignored unknown columns: 'Total'")
     assert_is_base(read([["", 2025], ["", *NAMES], *transposed(YEAR)[2:]]))
+    assert_is_base(read([row[::-1] for row in transposed(YEAR)]))
     assert_is_base(read([["", *range(1, 13)], *transposed(YEAR)[1:]]))
 
 
@@ -146,6 +153,8 @@ def test_forms_of_generation_by_submarket(read):
         ["S", *HOURS],
     ]
     assert_is_base(read(across, prices=[MONTHLY]))
+    bare = [["mes", "SE/CO", "Sul"], *zip(MONTHS, GENERATION - 200, [200] * 12, strict=True)]
+    assert_is_base(read(bare, prices=[MONTHLY]))
     assert_is_base(read(without_column(YEAR, "geracao"), generation=[across]))
     ccee = with_column(
         [row[:3] for row in BY_SUBMARKET], "GERACAO_MRE", [r[2] for r in BY_SUBMARKET[1:]]
@@ -181,6 +190,15 @@ def test_american_dates_are_not_taken_for_the_days_of_january(read):
     rows = [["data", "geracao"], *zip(dates, GENERATION, strict=True)]
     with pytest.raises(InputError, match="dd/mm/yyyy"):
         read(rows, prices=[MONTHLY])
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="It has no /dev/fd.")
+def test_a_pipe_is_read_once(read):
+    source, sink = os.pipe()
+    os.write(sink, (FILES / "base-periods.csv").read_bytes())
+    os.close(sink)
+    assert_is_base(read(Path(f"/dev/fd/{source}")))
+    os.close(source)
 
 
 def test_hours_from_the_calendar(read):

@@ -46,6 +46,8 @@ def files(tmp_path):
         "gttotsin": listing("GERACAO TERMICA TOTAL (MWmes) - SIN", HYDRO[0], levels=True),
     }
     texts["overflow"] = texts["cmarg002-med"].replace(f"{COST[1, 1, 0, 0]:.2f}", "*******", 1)
+    lines = texts["cmarg002-med"].replace(".", ",").splitlines()
+    texts["resaved"] = "\n".join(";".join(line.split()) + ";;" for line in lines)
     texts["cut"] = texts["cmarg002-med"].rpartition("  1934 ")[0]
     for name, text in texts.items():
         (tmp_path / f"{name}.out").write_bytes(text.encode())
@@ -66,6 +68,7 @@ def test_series_become_scenarios(read, files):
         read(*files("ghtotsin"), year=2025),
         read(months, generation=files("ghtotm001", "ghtotm002")),
         read(months, generation=files("ghtotsin", "ghtotm002")),
+        read(*files("ghtotsin"), year=2025, prices=files("cmarg001-med", "resaved")),
     ):
         assert market.scenarios == ("1932", "1933", "1934")
         np.testing.assert_allclose(market.generation, HYDRO[:, 1].sum(axis=0))
@@ -73,7 +76,7 @@ def test_series_become_scenarios(read, files):
         np.testing.assert_array_equal(market.hours, HOURS)
         notes = " ".join(market.notes)
         assert (
-            "cmarg001-med.out: skipped statistics of the scenarios: 'MEDIA' in rows 9, 21" in notes
+            "med.out: skipped the statistics MEDIA, DPADRAO, MIN, P5, P95, MAX in rows 9" in notes
         )
         assert "Pass --price-floor and --price-cap" in notes
 

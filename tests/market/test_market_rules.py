@@ -98,6 +98,8 @@ def test_past_energy_is_divided_by_each_year_s_own_hours(read):
     hours[[1, 5], 1] = 696
     rows = with_column([row[:1] for row in HISTORY], "geracao (MWh)", (PAST * hours).ravel())
     np.testing.assert_allclose(read(profile=[rows], hour_weighted=True).profile, PROFILE)
+    unlabelled = read(profile=[[HISTORY[0], *rows[1:]]], hour_weighted=True)
+    assert_notes(unlabelled, r"If it is in MWh, write \(MWh\)")
 
 
 def test_the_years_of_a_profile(read):
@@ -105,7 +107,7 @@ def test_the_years_of_a_profile(read):
     np.testing.assert_allclose(read(profile=[HISTORY], profile_years=2).profile, mean / mean.mean())
     market, mean = read(profile=[HISTORY[:1] + HISTORY[13:70]]), PAST[1:5].mean(axis=0)
     np.testing.assert_allclose(market.profile, mean / mean.mean())
-    assert_notes(market, "leaves out 2024", "only 4 of the 5 years")
+    assert_notes(market, "leaves out 2024", "only 4 of the 5 years", "pass --hour-weighted")
 
 
 @pytest.mark.parametrize(

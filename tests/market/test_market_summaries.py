@@ -80,6 +80,7 @@ def test_subtotals(read, label, above):
         ["(1) Inclui Itaipu"],
         ["Valores em MW médios"],
         ["", "Nota 1: sem as cotas", "", "revisar"],
+        ["-----", "--", "-----"],
         HEADER,
     ],
 )
@@ -104,6 +105,13 @@ def test_a_genco_with_only_such_a_name_stays_with_a_warning(read, name):
     market = read(players=[*GENCOS, [name, "S", 120]])
     assert market.players[3] == name
     assert_notes(market, f"row 5.*'{name}' is taken as a genco")
+
+
+def test_p1_and_p2_are_names(read):
+    market = read(players=[HEADER, *([f"P{v}", "SE", 250] for v in range(1, 5))])
+    assert (len(market.players), market.notes) == (4, ())
+    market = read(scenarios(**{f"p{s}": 1 for s in range(97, 103)}))
+    assert (len(market.scenarios), market.notes) == (6, ())
 
 
 def test_gencos_may_be_called_after_their_submarkets(read):

@@ -76,7 +76,7 @@ def test_other_units(read):
 
 def test_a_row_of_units_under_the_header(read):
     rows = replaced(YEAR, "geracao", "geracao", GENERATION * HOURS)
-    assert_is_base(read([rows[0], ["", "h", "R$/MWh", "(R$/MWh)", "MWh"], *rows[1:]]))
+    assert_is_base(read([rows[0], ["-", "h", "R$/MWh", "(R$/MWh)", "MWh"], *rows[1:]]))
 
 
 def test_caps_in_percent_and_in_mw(read):

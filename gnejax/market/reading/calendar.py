@@ -13,6 +13,7 @@ from gnejax.tables.table import Table
 
 COMMON_YEAR = 2001  # Any year of 365 days, for months that have no year
 YEAR = re.compile(r"(?:19|2\d)\d\d")
+_ANY_DATE = re.compile(r"\d\d?[/-]\d\d?[/-]\d\d")  # 01/31/2025 must be refused, not passed over.
 
 
 class Period(NamedTuple):
@@ -56,7 +57,9 @@ def read_periods(table: Table) -> list[Period]:
     dated = next((i for i, each in enumerate(periods) if not each.name), None)
     for index, each in enumerate(periods):
         if each.name and dated is not None:
-            raise table.error(index, "period", f"{each.name!r} is not a month or a period number.")
+            hint = " Dates are dd/mm/yyyy." * bool(_ANY_DATE.match(each.name))
+            cause = f"{each.name!r} is not a month or a period number.{hint}"
+            raise table.error(index, "period", cause)
         if dated is not None and bool(each.year) != bool(periods[dated].year):
             raise table.error(
                 index,
@@ -70,7 +73,7 @@ def read_periods(table: Table) -> list[Period]:
 def with_years(table: Table, periods: list[Period]) -> list[Period]:
     """The months, each in the year that the `year` column gives. It must agree with their own."""
     texts = table.texts("year")
-    years = {text: whole_number(re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", text)) for text in texts}
+    years = {text: whole_number(re.sub(r"^(\d)[., ](\d{3})$", r"\1\2", text)) for text in texts}
     table.require([bool(YEAR.fullmatch(str(years[t]))) for t in texts], "year", "is not a year.")
     table.require([1 <= each.number <= 12 for each in periods], "period", "is not a month.")
     dated = [Period(years[t] or 0, each.number) for t, each in zip(texts, periods, strict=True)]
@@ -86,12 +89,14 @@ def months_across(row: Row, above: Row) -> dict[int, str]:
     found = {
         i: text
         for i, text in enumerate(texts)
-        if date(text) and (i not in numbers or text.isdecimal())
+        if (date(text) and (i not in numbers or text.isdecimal())) or _ANY_DATE.match(text)
     }
     counted = [i for i, text in numbers.items() if i not in found and not YEAR.fullmatch(text)]
     if not found and [whole_number(texts[i]) for i in counted] == [*range(1, len(counted) + 1)]:
         found, counted = {i: texts[i] for i in counted}, []
-    if len(found) < 2 or 0 in found or counted:
+    # A row of data may hold both a month and a day.
+    forms = {(stamp := date(text)) is None or bool(stamp.day) for text in found.values()}
+    if len(found) < 2 or counted or len(forms) > 1:
         return {}
     year = ""
     for i, text in found.items():

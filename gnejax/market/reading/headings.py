@@ -26,7 +26,7 @@ RANKS = {
     **dict.fromkeys(("geracao_mre", "geracao_do_mre", "pld_hora"), -1),
     **dict.fromkeys(f"{_DATES} {_GENERATIONS} {_PRICES} serie series".split(), 1),
     **dict.fromkeys(("subsistema", "id_subsistema", "limite_minimo", "limite_maximo"), 1),
-    **dict.fromkeys(("nom_subsistema", "lower_bound", "upper_bound"), 2),
+    **dict.fromkeys(("sin", "nom_subsistema", "lower_bound", "upper_bound"), 2),
 }
 
 period_column = synonyms(period=f"month mes periodo mes_referencia {_DATES}")
@@ -76,6 +76,8 @@ def _generation_column(heading: str) -> str | None:
 
 def _part(quantity: str, text: str) -> str | None:
     key = submarket_key(text)
+    if (quantity, key) == ("generation", "sin"):
+        return quantity
     return f"{quantity}_{key}" if key in CCEE_SUBMARKETS else None
 
 
@@ -117,6 +119,10 @@ PERIODS = Schema(
     families=("generation",),
     ranks=RANKS,
     across=Across("period", months_across, "generation"),
+)
+# With the prices elsewhere, a column that is headed by a submarket alone can only be generation.
+PERIODS_WITHOUT_PRICES = dataclasses.replace(
+    PERIODS, recognise=lambda heading: _in_periods(heading) or _part("generation", heading)
 )
 PERIODS_WITHOUT_GENERATION = dataclasses.replace(
     PERIODS, required=("period",), across=Across("period", months_across)

@@ -115,9 +115,8 @@ def read_market(
     size *= len(outlook.scenarios)
     _check_size(calendar, gencos, "gencos × periods × scenarios", size, MAX_SCENARIO_ALLOCATIONS)
 
-    around = read_profile(
-        calendar, profile_paths, profile_years or PROFILE_YEARS, hour_weighted, decimal
-    )
+    years, pool = profile_years or PROFILE_YEARS, gencos.guarantee.sum()
+    around = read_profile(calendar, profile_paths, years, pool, hour_weighted, decimal)
     if band and not around:
         raise InputError("--band needs a profile: a 'profile' column, or --profile FILE.")
     least, most = band or BAND

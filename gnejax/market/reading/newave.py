@@ -14,14 +14,15 @@ import numpy as np
 
 from gnejax.market.reading.calendar import Period
 from gnejax.market.reading.series import Series
-from gnejax.market.reading.summaries.evidence import is_summary
-from gnejax.market.reading.summaries.scenarios import STATISTICS
-from gnejax.tables.body import name_rows
+from gnejax.market.reading.summaries.evidence import is_series_summary
+from gnejax.tables.body import row_numbers
 from gnejax.tables.errors import InputError
 from gnejax.tables.names import listing, slug
 from gnejax.tables.sheets import read_text
 
-_START = re.compile(r"^\s*ANO: *\d{4}\s*\n\s*(PAT\s+)?1\s+2\s+3\s", re.MULTILINE)
+_START = re.compile(r"^[ \t]*ANO:[ \t]*\d{4}\s*\n\s*(PAT\s+)?1\s+2\s+3\s", re.MULTILINE)
+# As it was printed, or saved again by a spreadsheet in English or in Portuguese
+_SPREADSHEETS = (str.maketrans("", ""), str.maketrans(',"', "  "), str.maketrans(';,"', " . "))
 _TITLES_WITHIN = 2000  # characters
 _TITLES = {
     "prices": "custo_marginal_de_(demanda|operacao)",
@@ -50,7 +51,10 @@ class _Line(NamedTuple):
 def read_listing(path: Path) -> Listing | None:
     """The file, if it has the form of a listing."""
     text = re.sub(r"\r\n?", "\n", read_text(path) or "")
-    start = _START.search(text[:_TITLES_WITHIN])
+    for marks in _SPREADSHEETS:
+        if start := _START.search(text[:_TITLES_WITHIN].translate(marks)):
+            text = text.translate(marks)
+            break
     if not start:
         return None
     titles = text[: start.start()]
@@ -89,7 +93,11 @@ def add_listing(series: Series, file: Listing) -> None:
                         f"already has {series.what} for {series.submarkets[submarket]} in {year}."
                     )
     if skipped:
-        series.notes.append(f"{file.path}: skipped {STATISTICS}: {name_rows(skipped)}.")
+        numbers, labels = zip(*skipped, strict=True)
+        names = ", ".join(dict.fromkeys(labels))
+        series.notes.append(
+            f"{file.path}: skipped the statistics {names} in {row_numbers(numbers)}."
+        )
 
 
 def _blocks(file: Listing) -> Iterator[tuple[int, list[tuple[int, list[str]]]]]:
@@ -110,7 +118,7 @@ def _series(
     found: dict[str, dict[str, _Line]] = {}
     name = "1"  # A lone series may have no number.
     for number, words in lines:
-        if words[0] != "TOTAL" and is_summary(words[0]):
+        if words[0] != "TOTAL" and is_series_summary(words[0]):
             skipped.append((number, words[0]))
             continue
         labels, cells = words[:-width], words[-width:]

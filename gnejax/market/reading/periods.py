@@ -7,7 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from gnejax.market.reading.calendar import Period, read_periods, with_years
-from gnejax.market.reading.headings import PERIODS, PERIODS_WITHOUT_GENERATION
+from gnejax.market.reading.headings import (
+    PERIODS,
+    PERIODS_WITHOUT_GENERATION,
+    PERIODS_WITHOUT_PRICES,
+)
 from gnejax.market.reading.newave import add_listing, read_listing
 from gnejax.market.reading.publications import add_table, skip_summaries
 from gnejax.market.reading.rows import PeriodRows
@@ -49,7 +53,8 @@ class PeriodsFile:
             add_listing(self.generation, listing)
             self._take_months(year)
             return
-        schema = PERIODS if has_generation else PERIODS_WITHOUT_GENERATION
+        schema = PERIODS if has_prices else PERIODS_WITHOUT_PRICES
+        schema = schema if has_generation else PERIODS_WITHOUT_GENERATION
         self._table = table = Table(path, schema, decimal)
         self.place = self.generation.place = table.place
         skip_summaries(table)

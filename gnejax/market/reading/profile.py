@@ -17,6 +17,7 @@ from gnejax.tables.numbers import Decimal
 from gnejax.tables.units import as_power
 
 PROFILE_YEARS = 5  # The rule of 2022 to 2026
+_ENERGY = 100  # Generation of this many times the pool's guarantee is more likely in MWh.
 _SHARES_ROUNDING = 0.005  # Twelve typed shares add up to within this of the whole.
 
 
@@ -40,6 +41,7 @@ def read_profile(
     year: PeriodsFile,
     paths: Sequence[Path],
     years: int,
+    guarantee: float,
     hour_weighted: bool,
     decimal: Decimal | None,
 ) -> Profile | None:
@@ -73,6 +75,16 @@ def read_profile(
             "share of the year's energy."
         )
         values = values / year.hours
+    if values.mean() > _ENERGY * guarantee:
+        notes.append(
+            f"{place}: the profile averages {values.mean():,.0f}, and is taken as average MW. If "
+            "it is in MWh, write (MWh) in its heading, or the short months will be too low."
+        )
+    if not hour_weighted:
+        notes.append(
+            "The budget is a plain mean, but the band's rule counts energy. For that rule, pass "
+            "--hour-weighted."
+        )
     mean = np.average(values, weights=year.hours if hour_weighted else None)
     return Profile(values / mean, source, notes)
 

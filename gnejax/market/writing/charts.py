@@ -72,13 +72,10 @@ def income_chart(market: Market, incomes: np.ndarray, money: Scale) -> str:
 
 
 def _axes(market: Market, unit: str) -> Axes:
-    names = month_names(market)
-    axes = by_period(
-        [name[:3] for name in names] if names and len(names) <= 12 else period_names(market)
-    )
-    axes.set(xlabel="" if names else "Period", ylabel=unit)
-    if names and len(names) <= 12:
-        axes.set_xticks(range(len(names)), [name[:3] for name in names], fontsize=8)
+    axes, months = by_period(period_names(market)), month_names(market)
+    if 0 < len(months) <= 12:  # Without their year, they all fit.
+        axes.set_xticks(range(len(months)), [name[:3] for name in months], fontsize=8)
+    axes.set(xlabel="" if months else "Period", ylabel=unit)
     return axes
 
 

@@ -17,8 +17,6 @@ def as_html(study: Study, sensitivity: pd.DataFrame) -> str:
     # Each genco's row for its own submarket, as (players, periods)
     grid = sensitivity.to_numpy().reshape(len(x), len(market.submarkets), -1, 2)
     own = grid[np.arange(len(x)), market.submarket]
-    limits = study.limits
-    bounds = limits[limits["limit"] != "budget"]
     placed = x @ market.hours / (market.guarantee * market.hours.sum())
     low, high = (side[market.chooses] for side in market.bounds)
     return render_page(
@@ -33,8 +31,7 @@ def as_html(study: Study, sensitivity: pd.DataFrame) -> str:
         tail=CVAR_TAIL,
         off_in_energy=not market.hour_weighted and np.abs(placed - 1).max() > _DECLARABLE,
         flat_is_allowed=(low <= 1).all() and (high >= 1).all(),
-        limits=limits,
-        at_bound={(row.player, row.period): row.limit for row in bounds.itertuples()},
+        limits=study.limits,
         differentiable=np.isfinite(own).all(),
         income_change=own[..., 0],
         allocation_change=own[..., 1],

@@ -17,9 +17,9 @@ SUMMARIES = "totals and statistics"
 TOTAL = re.compile(r"(sub)?tota(l|ls|is)|soma|somatorio|sum|acumulado|consolidado")
 SPREAD = re.compile(r"dpadrao|desvio|desvpad|dp|std|stdev|sd|deviation|variancia|variance")
 STATISTIC = re.compile(
-    r"medi[ao]|mean|average|avg|mediana?|m(in|ax)(im[ao]|imum)?|p\d\d?|percentile?|"
-    + SPREAD.pattern
+    r"medi[ao]|mean|average|avg|mediana?|m(in|ax)(im[ao]|imum)?|percentile?|" + SPREAD.pattern
 )
+_PERCENTILE = re.compile(r"p\d\d?")  # Elsewhere than among scenarios, P1 and P2 are just names.
 _WHOLE = re.compile(r"sin|mre|pool|sistema|system|bra[sz]il|tod[ao]s|all|geral|grand|overall")
 _PART = re.compile(
     r"sub|d[aeo]s?|no|of|the|por|by|e|padrao|standard|ponderada|weighted|interligado|nacional"
@@ -48,6 +48,10 @@ def kind(label: str) -> Kind | None:
 
 def is_summary(label: str) -> bool:
     return kind(label) in ("total", "statistic")
+
+
+def is_series_summary(label: str) -> bool:
+    return is_summary(label) or bool(_PERCENTILE.fullmatch(slug(label)))
 
 
 def mentions(words: re.Pattern[str], label: str) -> bool:

@@ -28,7 +28,8 @@ def skip_period_summaries(table: Table, real: Collection[str] = ()) -> None:
     numbers = {each.number for each in periods.values() if not each.name}
     sure, doubtful = set(), {""}
     for label, each in periods.items():
-        looks = kind(label) or mentions(TOTAL, label)
+        worded = any(map(str.isalpha, label))  # 13/2025 is a mistake, and no summary.
+        looks = worded and (kind(label) or mentions(TOTAL, label))
         if name_key(label) in real:
             continue
         if not each.name:  # A bare year among months heads their total.

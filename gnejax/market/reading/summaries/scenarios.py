@@ -7,7 +7,7 @@ import numpy as np
 from gnejax.market.reading.summaries.evidence import (
     SPREAD,
     is_among,
-    is_summary,
+    is_series_summary,
     kind,
     mentions,
     statistics,
@@ -15,7 +15,6 @@ from gnejax.market.reading.summaries.evidence import (
 from gnejax.tables.names import listing
 from gnejax.tables.table import Table
 
-STATISTICS = "statistics of the scenarios"
 _ROUNDED = 0.01  # A statistic of prices may be rounded to whole numbers.
 
 
@@ -23,13 +22,13 @@ def skip_scenario_summaries(table: Table) -> None:
     """Scenarios may really be called `min`, `média` or `P90`, so the name alone is not enough."""
     labels = table.cells("scenario")
     names = [name for name in dict.fromkeys(labels) if name]
-    suspects = [name for name in names if is_summary(name)]
+    forms = {_form(name) for name in names if not is_series_summary(name)}
+    suspects = [name for name in names if _form(name) not in forms]
     others = [name for name in names if name not in suspects]
     if not suspects:
         return
     spreads = [name for name in suspects if mentions(SPREAD, name)]
-    forms = {re.sub(r"\d+", "0", name) for name in others}
-    numbered = len(forms) == 1 and "0" in min(forms)
+    numbered = len(forms) == 1 < len(others)
     chances = {
         name: chance
         for name, chance in zip(labels, table.peek("probability"), strict=True)
@@ -55,7 +54,12 @@ def skip_scenario_summaries(table: Table) -> None:
                 f"{table.where(labels.index(kept[0]), 'scenario')}: kept {listing(kept)} among "
                 "the scenarios. Delete the rows of any that is a statistic of the others."
             )
-    table.skip(np.isin(labels, dropped), "scenario", STATISTICS)
+    table.skip(np.isin(labels, dropped), "scenario", "statistics of the scenarios")
+
+
+def _form(name: str) -> str:
+    """Equal for names that differ only in their numbers."""
+    return re.sub(r"\d+", "0", name)
 
 
 def _is_a_statistic(table: Table, name: str, others: list[str]) -> bool:
