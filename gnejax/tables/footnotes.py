@@ -39,5 +39,6 @@ def is_footnote(row: Row, known: Collection[int], apart: bool) -> bool:
     sentence = len(words) >= _SENTENCE_WORDS and any(
         word.islower() and (len(word) > 3 or word in ("em", "in")) for word in words[1:]
     )
-    opening = re.fullmatch(rf"{_OPENING}\W*", unaccented(first))
+    rest = r"\b.*" if alone else r"( em| on)?\W*"
+    opening = re.fullmatch(_OPENING + rest, unaccented(first))
     return bool(apart or opening or _MARKED.match(first) or ": " in first or (alone and sentence))

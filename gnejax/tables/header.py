@@ -42,10 +42,10 @@ def find_header(sheets: list[Sheet], schema: Schema) -> Header:
             top.extend(itertools.islice(sheet.rows(), _HEADER_WITHIN + 1))
         except InputError as fault:  # Perhaps only because this is the wrong separator
             faults.append(fault)
-        first_wide = None
+        across = []
         for header in _candidates(sheet, top, schema):
             if header.across:
-                first_wide = first_wide or header
+                across.append(header)
                 continue
             missing = schema.missing({schema.column(text) for text in header.headings if text})
             if not missing:
@@ -53,8 +53,8 @@ def find_header(sheets: list[Sheet], schema: Schema) -> Header:
                 break
             if len(missing) < len(closest[0] if closest else schema.required):
                 closest = missing, header
-        else:
-            wide += [first_wide] if first_wide else []
+        else:  # A title may hold two dates as well.
+            wide += sorted(across, key=lambda header: -len(header.across))[:1]
     titled = [fit for fit in long + wide if slug(fit.sheet.title) == schema.name]
     fits = titled[:1] or long or wide
     if len(fits) == 1 or (fits and fits[0].sheet.separator):

@@ -105,6 +105,7 @@ def test_months_as_columns(read):
     market = read([["Premissas"], *rows, ["Fonte: ONS"]])
     assert_is_base(market, "'Fonte: ONS' in row 7", "ignored unknown columns: 'Total'")
     assert_is_base(read([["", 2025], ["", *NAMES], *transposed(YEAR)[2:]]))
+    assert_is_base(read([["Período", "01/01/2025", "31/12/2025"], *transposed(YEAR)]))
     assert_is_base(read([row[::-1] for row in transposed(YEAR)]))
     assert_is_base(read([["", *range(1, 13)], *transposed(YEAR)[1:]]))
 

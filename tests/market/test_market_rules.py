@@ -26,6 +26,7 @@ from market_files import (
 from market_truth import equilibrium, pool, response_with_followers
 
 from gnejax.market import InputError, read_others, seasonalize, write_results
+from gnejax.market.writing import tables
 
 VALUE = HOURS * GENERATION * np.array([SE, SE, S])
 # Seven years, of which 2020 to 2024 are the last five before the market's
@@ -250,3 +251,11 @@ def test_the_report_gives_the_rules_the_gain_and_what_to_declare(results):
         f"{100 * value:.2f}" for value in (*energy / 4380000, *GENERATION / TRUTH.sum(0))
     } <= cells
     assert "--hour-weighted" not in page
+
+
+def test_many_gencos_each_take_a_row_of_the_report(study, monkeypatch):
+    (narrow, narrow_marks), *_ = tables.declaration_tables(study)
+    monkeypatch.setattr(tables, "_SIDE_BY_SIDE", 2)
+    (wide, marks), *_ = tables.declaration_tables(study)
+    assert transposed([wide.headings, *wide.rows])[1:] == narrow.rows
+    np.testing.assert_array_equal(marks.T, narrow_marks)

@@ -86,12 +86,15 @@ def test_income_and_its_distribution(study):
     each = incomes(TRUTH)
     draws = np.sort(np.repeat(each, [4, 36, 60], axis=0), axis=0)
     flat = [np.where(np.arange(4)[:, None] == v, GUARANTEE[v], TRUTH) for v in range(4)]
+    worst = lambda values: np.sort(np.repeat(values, [4, 36, 60], axis=0), axis=0)[:5].mean(axis=0)
     wanted = {
         "revenue": (EXPECTED_VALUE * TRUTH / TRUTH.sum(axis=0)).sum(axis=1),
         "income": draws.mean(axis=0),
         "std": draws.std(axis=0),
         "gain_over_flat": [PROBABILITIES @ (each - incomes(flat[v]))[:, v] for v in range(4)],
         "cvar": draws[:5].mean(axis=0),
+        "revenue_cvar": worst((VALUE * TRUTH / TRUTH.sum(axis=0)).sum(axis=-1)),
+        "gain_over_flat_cvar": [worst(each - incomes(flat[v]))[v] for v in range(4)],
         **dict(zip(["worst", "p05", "p50", "p95", "best"], draws[[0, 4, 49, 94, 99]], strict=True)),
     }
     for column, values in wanted.items():

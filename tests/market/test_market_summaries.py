@@ -76,6 +76,9 @@ def test_subtotals(read, label, above):
         ["Máximo", "SE", 500],
         ["Fonte: CCEE", "", 2025],
         ["Source", "CCEE"],
+        ["Fonte CCEE"],
+        ["Atualizado em", "19/12/2025"],
+        ["NORDESTE"],
         ["* Valores preliminares"],
         ["(1) Inclui Itaipu"],
         ["Valores em MW médios"],
@@ -139,6 +142,10 @@ def test_a_genco_with_an_empty_cell_is_not_a_footnote(read, rows):
 def test_summaries_among_months(read, label):
     rows = [*YEAR[:4], [label, 8760, 977, 157, 162], *YEAR[4:], [], ["Elaborado pela área"]]
     assert_is_base(read(rows), "skipped notes.* row 16", "skipped totals.* row 5")
+
+
+def test_words_alone_among_months_are_a_note(read):
+    assert_is_base(read([*YEAR, ["Dados CCEE e ONS"]]), "'Dados CCEE e ONS' in row 14")
 
 
 def test_a_total_among_named_periods(read):

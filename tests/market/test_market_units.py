@@ -67,7 +67,7 @@ def test_a_cell_s_unit_comes_before_the_heading_s(read):
 
 def test_other_units(read):
     assert_is_base(read(replaced(YEAR, "pld_SE", "PLD (SE) (R$/kWh)", SE / 1000), decimal="point"))
-    assert_is_base(read(renamed(YEAR, pld_SE="pld_SE R$/MWh")))
+    assert_is_base(read(renamed(YEAR, pld_SE="pld_SE R$/MWh", pld_S="PLD médio Sul")))
     for heading, factor in (("GF (MWh)", 8760), ("garantia_fisica (MWh/mês)", 730)):
         rows = replaced(GENCOS, "garantia_fisica", heading, GUARANTEE * factor)
         assert_is_base(read(players=rows))

@@ -51,7 +51,7 @@ _other = synonyms(
     low=LOW_HEADINGS,
     high=HIGH_HEADINGS,
 )
-_PRICE_OF = re.compile(r"(?:price|pre[cç]o|pld)[\W_]+(\w.*)", re.IGNORECASE)
+_PRICE_OF = re.compile(r"(?:price|pre[cç]o|pld)(?:[\W_]+m[eé]dio)?[\W_]+(\w.*)", re.IGNORECASE)
 _GENERATION_OF = re.compile(r"(?:generation|geracao(?:_mre|_hidraulica)?)_(.+)")
 
 

@@ -44,12 +44,12 @@ def generation_chart(study: Study) -> str:
 
 
 def gsf_chart(study: Study) -> str:
-    """The GSF under the allocation, and if all were flat."""
+    """The GSF under the allocation, and the flat GSF."""
     market, gsf = study.market, 100 * study.gsf
     axes = _axes(market, "%")
     if market.scenarios:
         _band(axes, market, 100 * market.generation / market.total(study.x), BLUE)
-    axes.plot(gsf["flat_gsf"].to_numpy(), color=GREY, label="All flat")
+    axes.plot(gsf["flat_gsf"].to_numpy(), color=GREY, label="Flat GSF")
     axes.plot(gsf["gsf"].to_numpy(), color=BLUE, marker="o", markersize=2.5, label="As allocated")
     axes.legend(**ABOVE)
     return embedded(axes)

@@ -101,7 +101,7 @@ def gsf_table(study: Study) -> TextTable:
         whole[["p05", "p95"]] = market.quantiles(overall, [0.05, 0.95])
         columns |= {"p05": ("5th percentile", _PERCENT), "p95": ("95th", _PERCENT)}
     columns |= {
-        "flat_gsf": ("If all were flat", _PERCENT),
+        "flat_gsf": ("Flat GSF", _PERCENT),
         "generation": (f"Generation, {POWER}", power),
         "total_allocation": (f"Placed, {POWER}", power),
         "hours": ("Hours", "{:,.10g}".format),

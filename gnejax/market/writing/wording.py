@@ -108,7 +108,8 @@ def _bounds(market: Market) -> str:
     low, high = (side[market.chooses] for side in market.bounds)
     if market.band and market.profile is not None:
         least, most = market.band
-        text = f"{_percent(least)} to {_percent(most)} of the profile, from {market.profile_source}"
+        span = "exactly" if least == most == 1 else f"{_percent(least)} to {_percent(most)} of"
+        text = f"{span} the profile, from {market.profile_source}"
         tighter = (low > least * market.profile).any() or (high < most * market.profile).any()
         return text + ", and tighter where other bounds were given" * bool(tighter)
     text = f"{_percent(low.min())} to {_percent(high.max())} of the guarantee"

@@ -25,6 +25,10 @@ _STALE = 0.05  # `Total SE` may be this far from its sum, after an edit to the r
 
 def skip_genco_summaries(table: Table) -> None:
     """Drop the rows that sum up others, and note each genco that only looks like one."""
+    names = table.cells("player")
+    bare = np.char.add(table.cells("submarket"), table.cells("physical_guarantee")) == ""
+    sections = bare & np.isin([submarket_key(name) for name in names], CCEE_SUBMARKETS)
+    table.skip(sections, "player", "headings")
     rows = _Rows(table)
     everyone = range(len(rows.names))
     skipped = np.array([rows.is_surely_a_summary(i) for i in everyone])

@@ -47,6 +47,17 @@ def skip_period_summaries(table: Table, real: Collection[str] = ()) -> None:
             for i in np.flatnonzero(suspect & ~skipped).tolist():
                 skipped[i] = rows.sums_up(i, ~skipped & (with_suspects | ~suspect))
     table.skip(skipped, "period", SUMMARIES)
+    if numbers and any(each.name for each in periods.values()):
+        _skip_remarks(table)
+
+
+def _skip_remarks(table: Table) -> None:
+    """Among months, words with nothing beside them are a note."""
+    others = [table.cells(column) for column in table.headings if column != "period"]
+    if others:
+        rows = zip(table.cells("period"), *others, strict=True)
+        remarks = [bool(period(label).name) and not any(rest) for label, *rest in rows]
+        table.skip(remarks, "period", "notes")
 
 
 class _Rows:
