@@ -20,13 +20,8 @@ _XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 def open_sheets(path: Path) -> list[Sheet]:
     """The grids that may hold the file's table. The content decides, not the extension."""
     data = _read(path)
-    if data.startswith(_XLSX_START):
-        _check_size(path, unpacked_size(path, data))
-        return xlsx_sheets(path, data)
-    if data.startswith(_XLS_START):
-        from gnejax.tables.xls import xls_sheets  # Few files need its library.
-
-        return xls_sheets(path, data)
+    if data.startswith((_XLSX_START, _XLS_START)):
+        return _worksheets(path, data)
     text = _decode(path, data)
     if not text.strip():
         raise InputError(f"{path}: the file is empty.")
@@ -47,6 +42,15 @@ def read_text(path: Path) -> str | None:
         return None
     data = _read(path)
     return None if data.startswith((_XLSX_START, _XLS_START)) else _decode(path, data)
+
+
+def _worksheets(path: Path, data: bytes) -> list[Sheet]:
+    if data.startswith(_XLS_START):
+        from gnejax.tables.xls import xls_sheets  # Few files need its library.
+
+        return xls_sheets(path, data)
+    _check_size(path, unpacked_size(path, data))
+    return xlsx_sheets(path, data)
 
 
 def _read(path: Path) -> bytes:
