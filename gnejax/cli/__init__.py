@@ -7,12 +7,13 @@ from typing import Annotated
 import jax
 import typer
 
+from gnejax.cli.commands.compete import compete
 from gnejax.cli.commands.doctor import doctor
 from gnejax.cli.commands.seasonalize import seasonalize
 from gnejax.cli.commands.template import template
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
-for _command in (seasonalize, template, doctor):
+for _command in (seasonalize, compete, template, doctor):
     app.command()(_command)
 
 
@@ -29,7 +30,7 @@ def gnejax(
         bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Equilibria of the seasonalization game of Brazil's hydro pool."""
+    """Equilibria of electricity markets: Brazil's hydro pool, and competition on a grid."""
     if context.invoked_subcommand != "doctor":  # It reports what a user's own script would get.
         jax.config.update("jax_enable_x64", True)
 

@@ -11,7 +11,7 @@ from gnejax.tables.spreadsheet import as_text
 def as_csv(table: pd.DataFrame, semicolons: bool) -> str:
     """With every digit, and no name that a spreadsheet would run."""
     table = _with_labels(table)
-    for column in table.select_dtypes(exclude="number"):
+    for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].map({text: as_text(text) for text in table[column].unique()})
     separator, decimal = ";," if semicolons else ",."
     header = [as_text(name) for name in table.columns]

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from gnejax.tables.errors import InputError
 
+File = str | os.PathLike[str]
+
 
 def check_free(directory: Path, names: Iterable[str], force: bool) -> None:
     """Raise unless files of these names may be written."""

@@ -1,0 +1,169 @@
+"""The grid market as a convex programme for cvxpy, from MATPOWER's raw tables.
+
+It shares no code with `gnejax.grid`. It has angles where that has loops, and takes the largest of a
+piecewise-linear cost's lines where that has a variable for each segment.
+"""
+
+import pathlib
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+Tables = dict[str, Any]
+
+_UNIT = 100.0  # MW. Cubes of numbers far from 1 make the cones inaccurate.
+
+
+class Answer(NamedTuple):
+    """Arrays are (periods, rows of the case). The rest are sums over all hours."""
+
+    prices: np.ndarray
+    output: np.ndarray
+    demand: np.ndarray
+    flows: np.ndarray
+    cost: np.ndarray  # Each generator's true cost per hour
+    consumer_surplus: float
+    welfare: float
+    seconds: float
+
+
+def read_tables(path: pathlib.Path) -> Tables:
+    """The numeric tables of a .m file with one row to a line."""
+    text = re.sub(r"%.*", "", path.read_text())
+    tables = {
+        name: np.loadtxt(body.replace(";", "").splitlines(), ndmin=2)
+        for name, body in re.findall(r"mpc\.(\w+) = \[(.*?)\]", text, re.DOTALL)
+    }
+    return tables | {"baseMVA": float(re.findall(r"mpc\.baseMVA = (.*);", text)[0])}
+
+
+def solve_programme(
+    case: Tables,
+    price: float,
+    elasticity: float,
+    *,
+    cournot: Sequence[str | None] = (),
+    contracts: Mapping[tuple[str, int], Any] | None = None,
+    markups: Any = 1.0,
+    load_factor: Any = (1.0,),
+    hours: Any = 1.0,
+    ramp: Mapping[int, float] | None = None,
+    energy: Mapping[int, float] | None = None,
+    tol: float = 1e-12,
+) -> Answer:
+    """Maximise welfare at the offered costs, less Σ (G - K)² / 2γ for the firms in `cournot`.
+
+    `cournot` has each generator's firm or None. `contracts` are keyed by the firm and a bus of
+    the island, and `ramp` and `energy` by the generator's row from 0.
+    """
+    bus, gen, branch = case["bus"], case["gen"], case["branch"]
+    dc = case.get("dcline", np.zeros((0, 11)))
+    row = {number: index for index, number in enumerate(bus[:, 0])}
+
+    def at(numbers: np.ndarray, on: np.ndarray) -> Any:
+        entries = (1.0 * (on > 0), (np.arange(len(numbers)), [row[n] for n in numbers]))
+        return sparse.csr_array(entries, (len(numbers), len(bus)))
+
+    factor = np.asarray(load_factor, float)[:, None]
+    periods, hours = len(factor), np.broadcast_to(hours, len(factor))
+    loaded, running = np.flatnonzero(bus[:, 2] > 0), gen[:, 7] > 0
+    load, fixed = factor * bus[loaded, 2], bus[:, 4] + np.minimum(bus[:, 2], 0)
+    output, extra = cp.Variable((periods, len(gen))), cp.Variable(load.shape)
+    angle, demand = cp.Variable((periods, len(bus))), load + extra
+
+    def each_period(values: np.ndarray) -> np.ndarray:
+        return np.tile(values, (periods, 1))
+
+    ends = at(branch[:, 0], branch[:, 10]) - at(branch[:, 1], branch[:, 10])
+    dc_ends = at(dc[:, 0], dc[:, 2]) - at(dc[:, 1], dc[:, 2])
+    tap = np.where(branch[:, 8] == 0, 1, branch[:, 8])
+    susceptance = (branch[:, 10] > 0) / (branch[:, 3] * tap)
+    flows = angle @ (ends.T * susceptance)  # The angles are multiplied by baseMVA.
+    flows -= each_period(case["baseMVA"] * susceptance * np.radians(branch[:, 9]))
+    taken = demand @ at(bus[loaded, 0], bus[loaded, 2]) + flows @ ends + each_period(fixed)
+    references = np.unique(connected_components(abs(ends).T @ abs(ends))[1], return_index=True)[1]
+    limits = [
+        angle[:, references] == 0,
+        output >= each_period(running * gen[:, 9]),
+        output <= each_period(running * gen[:, 8]),
+        demand >= 0 if elasticity else demand == load,
+    ]
+    if len(rated := np.flatnonzero(branch[:, 5] > 0)):
+        rating = each_period(branch[rated, 5])
+        limits += [flows[:, rated] <= rating, flows[:, rated] >= -rating]
+    if len(dc):
+        sent = cp.Variable((periods, len(dc)))
+        taken += sent @ dc_ends
+        limits += [sent >= each_period(dc[:, 9]), sent <= each_period(dc[:, 10])]
+    if ramp:
+        change, most = cp.diff(output[:, list(ramp)]), each_period(np.array([*ramp.values()]))[1:]
+        limits += [change <= most, change >= -most]
+    limits += [hours @ output[:, unit] <= budget for unit, budget in (energy or {}).items()]
+    balance = taken == output @ at(gen[:, 0], gen[:, 7])
+
+    # Measured from the reference load, since a large constant would loosen the relative gap.
+    benefit, at_reference = price * cp.sum(demand, axis=1), 0
+    if elasticity:
+        benefit -= (
+            price / elasticity * cp.sum(cp.multiply(1 / (2 * load), cp.square(extra)), axis=1)
+        )
+        at_reference = price / elasticity * load.sum(axis=1) / 2
+    cost = _costs(case["gencost"][: len(gen)], running, output)
+    offered = cp.sum(cp.multiply(each_period(markups * np.ones(len(gen))), cost), axis=1)
+    objective = offered - benefit
+    links = abs(sparse.vstack([ends, dc_ends]))
+    island = connected_components(links.T @ links)[1]
+    home = island[[row[number] for number in gen[:, 0]]]
+    for firm, place in {pair for pair in zip(cournot, home, strict=False) if pair[0]}:
+        gamma = elasticity * load[:, island[loaded] == place].sum(axis=1) / price
+        sold = sum(
+            np.asarray(amount)
+            for (name, number), amount in (contracts or {}).items()
+            if name == firm and island[row[number]] == place
+        )
+        mine = (np.array(cournot) == firm) & (home == place)
+        objective += cp.multiply(1 / (2 * gamma), cp.square(output @ mine - sold))
+
+    problem = cp.Problem(cp.Minimize(hours @ objective), [balance, *limits])
+    problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+    assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), problem.status
+    prices, consumed = balance.dual_value / hours[:, None], np.zeros((periods, len(bus)))
+    consumed[:, loaded] = demand.value
+    return Answer(
+        prices=prices,
+        output=np.asarray(output.value),
+        demand=consumed,
+        flows=flows.value,
+        cost=cost.value,
+        consumer_surplus=hours @ (at_reference + benefit.value - (prices * consumed).sum(axis=1)),
+        welfare=hours @ (at_reference + benefit.value - cost.value.sum(axis=1)),
+        seconds=float(problem.solver_stats.solve_time or np.nan),
+    )
+
+
+def _costs(gencost: np.ndarray, running: np.ndarray, output: Any) -> Any:
+    """(periods, generators). A cubic term needs an output that is never negative."""
+    periods, units = output.shape
+    powers, cost = np.zeros((4, units)), 0
+    for unit in np.flatnonzero(running):
+        model, count, numbers = gencost[unit, 0], int(gencost[unit, 3]), gencost[unit, 4:]
+        if model == 2:
+            powers[:count, unit] = numbers[:count][::-1]
+            continue
+        x, y = numbers[: 2 * count].reshape(-1, 2).T
+        slopes = np.diff(y) / np.diff(x)
+        lines = [y[k] + slope * (output[:, [unit]] - x[k]) for k, slope in enumerate(slopes)]
+        cost += cp.max(cp.hstack(lines), axis=1, keepdims=True) @ np.eye(units)[[unit]]
+    cost += np.tile(powers[0], (periods, 1)) + output @ sparse.diags_array(powers[1])
+    for power in (2, 3):
+        if len(used := np.flatnonzero(powers[power])):
+            cost += (
+                cp.power(output[:, used] / _UNIT, power)
+                @ np.diag(powers[power] * _UNIT**power)[used]
+            )
+    return cost

@@ -1,0 +1,19 @@
+"""A small invented grid: the default input, and the template for a user's own."""
+
+from importlib import resources
+from pathlib import Path
+
+from gnejax.tables.files import File, write_files
+
+PRICE, ELASTICITY = 50.0, 0.4
+_FILES = ("case.m", "owners.csv", "load-factors.csv", "units.csv", "contracts.csv")
+
+
+def example_file(name: str) -> Path:
+    return Path(str(resources.files("gnejax.grid") / "data" / name))
+
+
+def write_template(directory: File, *, force: bool = False) -> list[Path]:
+    """Write the example's case and owners, and one of each optional table. Returns their paths."""
+    contents = {name: example_file(name).read_bytes() for name in _FILES}
+    return write_files(Path(directory), contents, force)

@@ -1,0 +1,1 @@
+"""From a MATPOWER case and its companion tables to a `Market`."""

@@ -1,0 +1,224 @@
+"""The tables that go with a case: owners, units' limits, contracts and periods."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from gnejax.grid.case import Case
+from gnejax.tables.errors import InputError
+from gnejax.tables.names import listing, name_key
+from gnejax.tables.numbers import Decimal
+from gnejax.tables.table import Schema, Table, synonyms
+from gnejax.tables.units import Kind
+
+_GENERATOR, _FIRM = "gen unit gerador", "owner company genco empresa"
+_OWNERS = Schema(
+    "owners",
+    ("generator", "firm"),
+    ("generator", "firm"),
+    synonyms(generator=_GENERATOR, firm=_FIRM),
+)
+_UNITS = Schema(
+    "units",
+    ("generator",),
+    ("generator",),
+    synonyms(generator=_GENERATOR, ramp="ramp_limit rampa", energy="energy_budget energia"),
+)
+_CONTRACTS = Schema(
+    "contracts",
+    ("firm", "contract"),
+    ("firm", "period", "bus"),
+    synonyms(firm=_FIRM, contract="forward contrato", period="periodo", bus="barra"),
+)
+_PERIODS = Schema(
+    "periods",
+    ("period", "load_factor"),
+    ("period", "scenario"),
+    synonyms(
+        period="periodo",
+        load_factor="fator_de_carga",
+        hours="horas",
+        scenario="cenario",
+        probability="probabilidade",
+        energy_factor="",
+    ),
+)
+_PROBABILITY_ROUNDING = 0.011  # Three scenarios of 0.33 are equally likely.
+_FACTORS = (1e-3, 1e3)  # A load factor outside these is in some other unit.
+
+
+class Owners(NamedTuple):
+    firms: tuple[str, ...]
+    owner: np.ndarray
+
+
+class Limits(NamedTuple):
+    ramp: np.ndarray
+    energy: np.ndarray
+
+
+class Periods(NamedTuple):
+    periods: tuple[str, ...] = ("1",)
+    hours: np.ndarray = np.ones(1)
+    scenarios: tuple[str, ...] = ()
+    probabilities: np.ndarray = np.ones(1)
+    load_factor: np.ndarray = np.ones((1, 1))
+    energy_factor: np.ndarray = np.ones(1)
+
+
+class Companions:
+    """Reads each file, or gives its default if there is none. `notes` gathers the warnings."""
+
+    def __init__(self, decimal: Decimal | None) -> None:
+        self._decimal = decimal
+        self._tables: list[Table] = []
+
+    @property
+    def notes(self) -> list[str]:
+        return [note for table in self._tables for note in table.notes]
+
+    def _open(self, path: Path, schema: Schema) -> Table:
+        self._tables.append(Table(path, schema, self._decimal))
+        return self._tables[-1]
+
+    def owners(self, path: Path | None, case: Case) -> Owners:
+        owner = np.full(len(case.movable), -1)
+        if path is None:
+            return Owners((), owner)
+        table = self._open(path, _OWNERS)
+        units = _generators(table, case)
+        firms, owner[units] = _labels(table, "firm")
+        return Owners(firms, owner)
+
+    def limits(self, path: Path | None, case: Case, periods: Periods) -> Limits:
+        ramp, energy = np.full((2, len(case.movable)), np.inf)
+        if path is None:
+            return Limits(ramp, energy)
+        table = self._open(path, _UNITS)
+        units = _generators(table, case)
+        if not table.has("ramp") and not table.has("energy"):
+            raise table.header_error("the file gives neither a ramp nor an energy.")
+        if table.has("ramp"):
+            per = np.abs(case.generators.upper[units])
+            ramp[units] = table.quantity("ramp", {"power": 1, "ratio": per}, optional=True)
+            if len(periods.periods) == 1:
+                table.notes.append(f"{table.place}: ramps have no effect with only one period.")
+        if table.has("energy"):
+            energy[units] = table.quantity("energy", {"energy": 1}, optional=True)
+            least = case.generators.lower[units] * periods.hours.sum()
+            short = energy[units] * periods.energy_factor.min() < least * (1 - 1e-12)
+            for index in np.flatnonzero(short)[:1]:
+                scaled = ", times the lowest energy_factor," * bool(
+                    periods.energy_factor.min() != 1
+                )
+                cause = f"the budget{scaled} is less than the {least[index]:,g} MWh made at Pmin."
+                raise table.error(index, "energy", cause)
+        return Limits(*np.where(np.isnan([ramp, energy]), np.inf, [ramp, energy]))
+
+    def contracts(
+        self, path: Path | None, case: Case, owners: Owners, periods: Periods
+    ) -> np.ndarray:
+        """(periods, firms, islands). A row without a period holds in all, and rows add up."""
+        sold = np.zeros((len(periods.periods), len(owners.firms), case.islands))
+        if path is None:
+            return sold
+        table = self._open(path, _CONTRACTS)
+        table.texts("firm")
+        firms = _among(table, "firm", owners.firms, "the owners file")
+        times = _among(table, "period", periods.periods, "the periods")
+        buses = _among(table, "bus", tuple(map(str, case.buses)), "the case")
+        loaded, home = case.by_island(case.load) > 0, case.island[case.generators.bus]
+        for index, amount in enumerate(table.quantity("contract", {"power": 1})):
+            islands = np.unique(home[(owners.owner == firms[index]) & (case.generators.upper > 0)])
+            if buses[index] >= 0:
+                islands = np.intersect1d(islands, case.island[buses[index]])
+            islands = islands[loaded[islands]]
+            if len(islands) > 1:
+                cause = "the firm is on several islands. Name a bus of this one in a column 'bus'."
+                raise table.error(index, "firm", cause)
+            if not len(islands):
+                where = "that bus's island" if buses[index] >= 0 else "an island"
+                raise table.error(index, "firm", f"it has no unit in service on {where} with load.")
+            sold[times[index] if times[index] >= 0 else slice(None), firms[index], islands] += (
+                amount
+            )
+        for firm, most in enumerate(sold.sum(axis=2).max(axis=0)):
+            if most > (capacity := case.generators.upper[owners.owner == firm].clip(0).sum()):
+                table.notes.append(
+                    f"{table.place}: {listing([owners.firms[firm]])} has sold {most:,g} MW, which "
+                    f"is more than its capacity of {capacity:,g} MW."
+                )
+        return sold
+
+    def periods(self, path: Path | None) -> Periods:
+        if path is None:
+            return Periods()
+        table = self._open(path, _PERIODS)
+        names, period = _labels(table, "period")
+        scenarios, scenario = (
+            _labels(table, "scenario") if table.has("scenario") else ((), 0 * period)
+        )
+        table.require_unique(zip(scenario, period, strict=True), "period", "the period")
+        for lacking in np.flatnonzero(np.bincount(scenario) < len(names))[:1]:
+            missing = (names[p] for p in np.setdiff1d(period, period[scenario == lacking]))
+            raise InputError(
+                f"{table.place}: scenario {scenarios[lacking]!r} has no period {listing(missing)}."
+            )
+        factors = table.quantity("load_factor", {"ratio": 1}, positive=True)
+        sane = (factors >= _FACTORS[0]) & (factors <= _FACTORS[1])
+        table.require(sane, "load_factor", "must multiply the case's loads: from 0.001 to 1000.")
+        load_factor = np.zeros((scenario.max() + 1, len(names)))
+        load_factor[scenario, period] = factors
+        chances = _shared(table, "probability", "ratio", scenario, "scenario")
+        if table.has("probability") and abs(chances.sum() - 1) > _PROBABILITY_ROUNDING:
+            raise InputError(f"{table.place}: the probabilities sum to {chances.sum():g}, not 1.")
+        return Periods(
+            periods=names,
+            hours=_shared(table, "hours", "time", period, "period"),
+            scenarios=scenarios,
+            probabilities=chances / chances.sum(),
+            load_factor=load_factor,
+            energy_factor=_shared(table, "energy_factor", "ratio", scenario, "scenario"),
+        )
+
+
+def _generators(table: Table, case: Case) -> np.ndarray:
+    """The rows from 0, each at most once."""
+    numbers, count = table.numbers("generator"), len(case.movable)
+    known = np.isin(numbers, np.arange(1, count + 1))
+    table.require(known, "generator", f"is not a generator: {case.source} has rows 1 to {count}.")
+    table.require_unique(numbers, "generator", "the generator")
+    return numbers.astype(int) - 1
+
+
+def _labels(table: Table, column: str) -> tuple[tuple[str, ...], np.ndarray]:
+    """The distinct names in their order, and each row's. Case and spacing make no difference."""
+    texts, first = table.texts(column), dict[str, str]()
+    for text in dict.fromkeys(texts):
+        if (usual := first.setdefault(name_key(text), text)) != text:
+            table.notes.append(f"{table.where(texts.index(text), column)}: read as {usual!r}.")
+    names = tuple(first.values())
+    return names, _among(table, column, names, "")
+
+
+def _among(table: Table, column: str, names: tuple[str, ...], source: str) -> np.ndarray:
+    """Each cell's place among the names, or -1 if it is empty."""
+    place = {"": -1} | {name_key(name): index for index, name in enumerate(names)}
+    keys = list(map(name_key, table.cells(column)))
+    known = [key in place for key in keys]
+    table.require(known, column, f"is not in {source}, which has {listing(names) or 'none'}.")
+    return np.array([place[key] for key in keys])
+
+
+def _shared(table: Table, column: str, kind: Kind, group: np.ndarray, what: str) -> np.ndarray:
+    """The value that each group's rows share, or ones. It is enough to give it once."""
+    values = np.ones(group.max() + 1)
+    if table.has(column):
+        cells = table.quantity(column, {kind: 1}, positive=kind == "time", optional=True)
+        given = ~np.isnan(cells)
+        for index in np.flatnonzero(~np.isin(group, group[given]))[:1]:
+            raise table.error(index, column, "the cell is empty.")
+        values[group[given][::-1]] = cells[given][::-1]
+        table.require(~given | (cells == values[group]), column, f"differs within its {what}.")
+    return values

@@ -1,0 +1,60 @@
+"""The folder of results."""
+
+import logging
+from pathlib import Path
+
+import pandas as pd
+
+from gnejax.grid.study import Study
+from gnejax.grid.writing.export import as_json
+from gnejax.grid.writing.report import as_html
+from gnejax.reports.export import csv_file
+from gnejax.tables.files import File, check_free, write_files
+
+RESULT_FILES = (
+    "summary.csv",
+    "firms.csv",
+    "prices.csv",
+    "output.csv",
+    "flows.csv",
+    "congested-lines.csv",
+    "offers.csv",
+    "merger-firms.csv",
+    "results.json",
+    "report.html",
+)
+_log = logging.getLogger(__name__)
+
+
+def write_results(
+    study: Study, directory: File, *, force: bool = False, semicolons: bool = False
+) -> list[Path]:
+    """Write the CSV files, results.json and report.html, and return their paths.
+
+    Args:
+        study: From `compete`.
+        directory: Created if need be.
+        force: Replace earlier results. Their offers and merger files go too, if this has none.
+        semicolons: Write CSV with `;` and decimal commas.
+
+    Raises:
+        InputError: If a file exists and `force` is false, or the directory cannot be written to.
+    """
+    check_free(Path(directory), RESULT_FILES, force)
+    tables: tuple[pd.DataFrame | None, ...] = (
+        study.summary,
+        study.firms,
+        study.buses,
+        study.generators,
+        study.lines,
+        study.congested_lines,
+        study.offers,
+        study.merger.firms if study.merger else None,
+    )
+    _log.info("Writing the results")
+    contents = [
+        *(None if table is None else csv_file(table, semicolons) for table in tables),
+        as_json(study).encode(),
+        as_html(study).encode(),
+    ]
+    return write_files(Path(directory), dict(zip(RESULT_FILES, contents, strict=True)), force)
