@@ -4,7 +4,8 @@
 
 FOLDER holds case5_pjm, case30_as, case118_ieee, case300_ieee and case1354_pegase of the IEEE PES
 Power Grid Library, v23.07. Our time is a whole `compete`, which clears the Cournot market and the
-competitive one. Clarabel's is its own `solve_time` for the same two.
+competitive one. Clarabel's is its own `solve_time` for the same two, with the faster of its
+default refinement and the finer one against which the answers are compared.
 """
 
 import argparse
@@ -76,8 +77,8 @@ class Inputs:
         day: dict[str, Any] = {"load_factor": DAY, "ramp": self.ramp} if self.trial.day else {}
         return solve_programme(self.tables, self.trial.price, ELASTICITY, **day, **options)
 
-    def both(self) -> tuple[Answer, Answer]:
-        return self.peer(), self.peer(cournot=self.owner.tolist())
+    def both(self, refined: bool = True) -> tuple[Answer, Answer]:
+        return self.peer(refined=refined), self.peer(refined=refined, cournot=self.owner.tolist())
 
 
 def distance(study: grid.Study, answers: tuple[Answer, Answer]) -> float:
@@ -101,9 +102,12 @@ def measure(folder: pathlib.Path, trial: Trial) -> tuple[float, float, int, floa
     market = inputs.market()
     first, _ = timed_first(lambda: grid.compete(market))
     later, study = timed(lambda: grid.compete(market), REPEATS)
-    peak, runs = peak_bytes(), [inputs.both() for _ in range(REPEATS)]
-    theirs = float(np.median([sum(answer.seconds for answer in run) for run in runs]))
-    return first, later, peak, theirs, distance(study, runs[0])
+    peak = peak_bytes()
+    theirs = min(
+        float(np.median([sum(a.seconds for a in inputs.both(refined)) for _ in range(REPEATS)]))
+        for refined in (False, True)
+    )
+    return first, later, peak, theirs, distance(study, inputs.both())
 
 
 class Suite(NamedTuple):

@@ -16,6 +16,14 @@ from scipy.sparse.csgraph import connected_components
 
 Tables = dict[str, Any]
 
+_TOLERANCES = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), 1e-12)
+# With its default refinement, Clarabel can report success with prices that are 0.1% off.
+_REFINEMENT = {
+    "iterative_refinement_reltol": 1e-15,
+    "iterative_refinement_abstol": 1e-15,
+    "iterative_refinement_max_iter": 50,
+    "iterative_refinement_stop_ratio": 1.1,
+}
 _UNIT = 100.0  # MW. Cubes of numbers far from 1 make the cones inaccurate.
 
 
@@ -54,7 +62,7 @@ def solve_programme(
     hours: Any = 1.0,
     ramp: Mapping[int, float] | None = None,
     energy: Mapping[int, float] | None = None,
-    tol: float = 1e-12,
+    refined: bool = True,
 ) -> Answer:
     """Maximise welfare at the offered costs, less Σ (G - K)² / 2γ for the firms in `cournot`.
 
@@ -130,7 +138,7 @@ def solve_programme(
         objective += cp.multiply(1 / (2 * gamma), cp.square(output @ mine - sold))
 
     problem = cp.Problem(cp.Minimize(hours @ objective), [balance, *limits])
-    problem.solve(cp.CLARABEL, tol_gap_abs=tol, tol_gap_rel=tol, tol_feas=tol)
+    problem.solve(cp.CLARABEL, **_TOLERANCES, **(_REFINEMENT if refined else {}))
     assert problem.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE), problem.status
     prices, consumed = balance.dual_value / hours[:, None], np.zeros((periods, len(bus)))
     consumed[:, loaded] = demand.value

@@ -11,7 +11,7 @@ from gnejax.reports.formats import Scale, TextTable, counted, scale_for
 from gnejax.tables.names import listing
 
 _MODELS = {"cournot": "Cournot", "competitive": "Competitive", "offers": "Offers"}
-_COLUMNS = _MODELS | {"merger": "After the merger"}
+_COLUMNS = _MODELS | {"merger": "Merger"}
 _WELFARE = {
     "consumer_surplus": "Consumer surplus",
     "producer_profit": "Producers' profit",
@@ -94,7 +94,7 @@ def summary_table(study: Study) -> TextTable:
     rows = {
         "mean_price": ("Mean price", scale_for(summary.loc["mean_price"], 5, shorten=False)),
         "price_markup": ("Markup, %", _PERCENT),
-        "consumption": ("Consumption, MWh", scale_for(summary.loc["consumption"], 5, False)),
+        "consumption": ("Demand, MWh", scale_for(summary.loc["consumption"], 5, False)),
         **{row: (label, money) for row, label in _WELFARE.items()},
         "hhi_capacity": ("HHI of capacity", _WHOLE),
         "hhi_output": ("HHI of output", _WHOLE),
@@ -172,7 +172,7 @@ def bus_table(study: Study) -> TextTable:
     if study.model != "competitive":
         cases["If competitive"] = study.competitive
     if study.merger:
-        cases["After the merger"] = study.merger.dispatch
+        cases["If merged"] = study.merger.dispatch
     prices = {name: market.mean(dispatch.prices) for name, dispatch in cases.items()}
     price = scale_for(list(prices.values()), 5, shorten=False)
     columns: dict[str, Iterable[str]] = {
@@ -182,8 +182,10 @@ def bus_table(study: Study) -> TextTable:
         columns["Markup, %"] = map(
             _PERCENT, price_markup(prices["Price"], prices["If competitive"])
         )
+    if study.merger:  # Last, so that the markup stands beside the prices that it compares
+        columns["If merged"] = columns.pop("If merged")
     demand = _numbers(market.mean(study.dispatch.demand), 4)
-    return _table(_meaned(study, "prices"), "Bus", bus_labels(study), columns | {"MW": demand})
+    return _table(_meaned(study, "prices"), "Bus", bus_labels(study), columns | {"Demand, MW": demand})
 
 
 def generator_table(study: Study) -> TextTable:
