@@ -146,7 +146,7 @@ def solve_programme(
         prices=prices,
         output=np.asarray(output.value),
         demand=consumed,
-        flows=flows.value,
+        flows=np.reshape(flows.value, flows.shape),
         cost=cost.value,
         consumer_surplus=hours @ (at_reference + benefit.value - (prices * consumed).sum(axis=1)),
         welfare=hours @ (at_reference + benefit.value - cost.value.sum(axis=1)),

@@ -16,6 +16,7 @@ from gnejax.grid.market import Market
 
 # A clearing takes about 20 steps. One that cannot balance would use up any number.
 _OPTIONS: dict[str, Any] = {"method": gx.Newton(), "max_steps": 300}
+_FREELY_MERGED = 8  # Up to this many sellers, one program serves every merger: a small dense block.
 _BATCH_VARIABLES = 2**21  # Bounds the memory of one call's parameters and results
 
 
@@ -64,6 +65,11 @@ class Clearing:
         self._group = np.arange(len(market.firms)) if group is None else group
         joint = self._group[self._firm] * case.islands + self._island
         _, first, member = np.unique(joint, return_index=True, return_inverse=True)
+        self._head = first[member]  # After the merger, a group's first seller decides for all.
+        pairs = np.eye(len(sellers), dtype=bool) | (self._head[:, None] == np.arange(len(sellers)))
+        if len(sellers) <= _FREELY_MERGED:
+            pairs = np.tril(self._island[:, None] == self._island)
+        pair_seller, pair_head = np.nonzero(pairs)
 
         row = np.cumsum(case.live) - 1
         start, end, buses = row[lines.start[self._lines]], row[lines.end[self._lines]], row[-1] + 1
@@ -85,7 +91,8 @@ class Clearing:
             start=start,
             end=end,
             loops=find_loops(start, end, np.flatnonzero(~lines.is_dc[self._lines])),
-            seller_group=first[member],
+            pair_seller=pair_seller,
+            pair_head=pair_head,
         )
         self._common = self._common_params()
         self._game = grid_game(self._wiring, self._common | self._own_params(Setting(0)))
@@ -122,14 +129,15 @@ class Clearing:
         upper = Variables(case.blocks.upper[self._blocks], most, forward, np.inf, ramp, np.inf)
         power = market.steepness(case.by_island(load))[:, self._island] * setting.cournot
         energy = market.energy[self._budgeted] * market.energy_factor[setting.scenario]
+        heads = self._head if setting.merged else np.arange(len(self._head))
         markups = np.ones(len(market.owner)) if setting.markups is None else setting.markups
         return {
             "lower": wiring.join(lower),
             "upper": wiring.join(upper),
             "steepness": market.steepness(demand) * (not self._shortfall),
             "markup": markups[self._unit],
-            "power": power * (not setting.merged),
-            "merged_power": power * setting.merged,
+            "power": power,
+            "owns": 1.0 * (heads[wiring.pair_seller] == wiring.pair_head),
             "contracts": self._contracts(setting.merged),
             "energy": energy / market.hours.mean(),
         }
@@ -144,7 +152,7 @@ class Clearing:
             return net[:, self._firm, self._island]
         # A group's first seller carries them all, since a partner may have no seller there.
         joint = totals(net.swapaxes(1, 2), self._group, len(market.firms))
-        is_first = self._wiring.seller_group == np.arange(len(self._firm))
+        is_first = self._head == np.arange(len(self._firm))
         return joint[:, self._island, self._group[self._firm]] * is_first
 
     def _start(self, setting: Setting) -> np.ndarray:

@@ -6,7 +6,7 @@ The operator's and the firms' optimality conditions are together those of one po
 
 in which G is a firm's output on an island and K its contract there. So the game has one player,
 who minimises it. Only the `Wiring` is compiled. Every number is a parameter, so that scenarios,
-markups, a merger and the competitive case, in which 1/γ is 0, all share one program.
+markups, mergers and the competitive case, in which 1/γ is 0, all share one program.
 """
 
 import functools
@@ -49,7 +49,8 @@ class Wiring(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     loops: Loops
-    seller_group: np.ndarray  # The seller that it is part of after the merger
+    pair_seller: np.ndarray  # Each pair is a seller, and one that may decide for it.
+    pair_head: np.ndarray
 
     @property
     def size(self) -> int:
@@ -109,8 +110,8 @@ def _potential(wiring: Wiring, x: tuple[Array], p: Params) -> Array:
         cost = (cost + coefficient) * at.blocks
     benefit = at.demand * (p["highest_price"] - p["steepness"] * at.demand / 2)
     exposed = at.sales - p["contracts"]
-    joint = _totals(exposed, wiring.seller_group, wiring.shapes.sales[1])
-    withholding = (p["power"] * exposed**2 + p["merged_power"] * joint**2) / 2
+    joint = _totals(exposed[:, wiring.pair_seller] * p["owns"], wiring.pair_head, exposed.shape[1])
+    withholding = p["power"] * joint**2 / 2
     terms = p["markup"] * cost, -benefit, withholding, at.shortfall**2 / 2
     return (p["weight"] * sum(term.sum(axis=1) for term in terms)).sum()
 

@@ -160,6 +160,10 @@ class _Searcher:
         points = np.union1d(np.linspace(1, self._most, effort.points), markups[firm])
         values = (yield _with(markups, firm, points))[:, firm]
         now = values[points == markups[firm]][0]
+        if (failed := np.isnan(values)).any() and not np.isnan(now):
+            # An offer within rounding of a rival's may not clear. One a little further off will.
+            points[failed] += np.where(points[failed] > 1, -_NARROWEST, _NARROWEST)
+            values[failed] = (yield _with(markups, firm, points[failed]))[:, firm]
         if np.isnan(now) or (effort is FINAL and np.isnan(values).any()):
             return _Reply(markups[firm], np.nan, np.nan)
         scale = max(abs(now), self._least_payoff)

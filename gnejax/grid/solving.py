@@ -53,10 +53,7 @@ def compete(
     markets = [market] if group is None else [market, market.merged(group)]
     scenarios = range(len(market.probabilities))
     with jax.enable_x64(True):
-        if model == "offers":  # A merger only changes who sets which markup.
-            clearing = Clearing(market, batched=True)
-        else:
-            clearing = Clearing(market, group, batched=len(scenarios) > 1)
+        clearing = Clearing(market, group, batched=model == "offers" or len(scenarios) > 1)
 
         def clear(settings: list[Setting]) -> Dispatch:
             dispatch = clearing.clear(settings, progress)

@@ -83,6 +83,7 @@ def _slopes(
     probe = (np.random.default_rng(0).uniform(0.5, 1.5, len(steps)) * steps) @ directions
     miss = abs(after([probe])[0] - now - gradient @ probe)
     if miss <= _AGREEMENT * np.abs(gradient) @ probe / len(steps) + _NOISE * abs(now):
-        return directions @ gradient
+        slopes = directions @ gradient
+        return np.where(np.abs(slopes) <= _NOISE * abs(now), 0, slopes)
     changes = after(list(directions * steps[:, None])) - now
     return np.where(np.abs(changes) <= _NOISE * abs(now), 0, changes / steps)

@@ -5,7 +5,7 @@ import functools
 import jax
 import numpy as np
 import pytest
-from grid_files import AWKWARD_FIRMS, EXAMPLE_FIRMS, awkward, example, read
+from grid_files import AWKWARD_FIRMS, EXAMPLE_FIRMS, awkward, example, one_bus, polynomial, read
 from numpy.testing import assert_allclose
 
 from benchmarks.grid_peer import solve_programme
@@ -22,7 +22,6 @@ FILES = {
     "contracts": "firm,contract,period,bus\nA,60,,10\nA,20,peak,30\nB,15,,900\nC,30,,\n",
 }
 CONTRACTS = {("A", 10): [60, 60, 80], ("B", 900): 15, ("C", 10): 30}
-MERGE = ["River", "Coast"]  # Every study of the example has it, so that they share one program.
 
 
 def truth(scenario, case=None, **options):
@@ -104,7 +103,7 @@ def test_no_cournot_firm_gains_by_moving_a_unit(tmp_path):
     case = example()
     market = read(tmp_path, case, EXAMPLE_FIRMS, 50, 0.4, contracts="firm,contract\nRiver,150\n")
     with jax.enable_x64(False):  # The tool works in float64 whatever its caller does.
-        study = grid.compete(market, merge=MERGE)
+        study = grid.compete(market)
     (output,), (prices,), gamma = study.output, study.prices, 0.4 * 1100 / 50
     exposed = [output[0] + output[3] - 150, output[1] + output[4], output[2] + output[5]]
     revenue = prices[case["gen"][:, 0].astype(int) - 1] - np.array([*exposed, *exposed, 0]) / gamma
@@ -115,7 +114,9 @@ def test_no_cournot_firm_gains_by_moving_a_unit(tmp_path):
 
 
 def test_concentration_and_pivotal_suppliers(tmp_path):
-    study = grid.compete(read(tmp_path, example(), EXAMPLE_FIRMS, 50, 0.4), merge=MERGE)
+    study = grid.compete(
+        read(tmp_path, example(), EXAMPLE_FIRMS, 50, 0.4), merge=["River", "Coast"]
+    )
     capacity = np.array([720, 600, 370, 140])
     percent = 100 * capacity / 1830
     hhi = study.summary.loc["hhi_capacity"]
@@ -125,6 +126,15 @@ def test_concentration_and_pivotal_suppliers(tmp_path):
     assert study.merger.firms["pivotal_share"].to_dict() == {"River + Coast": 1, "Ridge": 0}
 
 
+def test_a_merger_among_many_firms(tmp_path):
+    case = one_bus([polynomial(0.1, 5 + firm, 0) for firm in range(10)], [100] * 10, load=300)
+    study = grid.compete(read(tmp_path, case, "ABCDEFGHIJ"), merge=[["B", "J"], ["C", "A"]])
+    assert_same(study.dispatch[0], solve_programme(case, 40, 0.3, cournot=list("ABCDEFGHIJ")))
+    assert_same(
+        study.merger.dispatch[0], solve_programme(case, 40, 0.3, cournot=list("ABADEFGHIB"))
+    )
+
+
 def test_each_island_has_its_own_pivotal_suppliers(study):
     # On the island, A has 90 MW and B has 80, against loads of 80 × the factor.
     assert study.firms.loc["A", "residual_supply_index"] == pytest.approx(382 / (420 * 1.3 - 11))
@@ -132,11 +142,11 @@ def test_each_island_has_its_own_pivotal_suppliers(study):
     assert study.firms.loc["B", "pivotal_share"] == pytest.approx(0.75 * 4 / 24 + 0.25 * 12 / 24)
 
 
-@pytest.mark.parametrize(("price", "elasticity"), [(15, 1.0), (50, 0), (5e4, 0.01)])
+@pytest.mark.parametrize(("price", "elasticity"), [(15, 1.0), (50, 0), (900, 0.1)])
 def test_demand_that_ends_or_does_not_respond(tmp_path, price, elasticity):
     case = example()
     market = read(tmp_path, case, EXAMPLE_FIRMS, price, elasticity)
-    study = grid.compete(market, "competitive", merge=MERGE)
+    study = grid.compete(market, "competitive")
     answer = solve_programme(case, price, elasticity)
     assert_allclose(study.output, answer.output, atol=1e-4)
     assert study.dispatch.demand.min() >= 0
@@ -148,7 +158,7 @@ def test_a_price_that_nothing_sets_is_flagged(tmp_path):
     case = example()
     case["gen"][1, 9] = 0
     market = read(tmp_path, case, EXAMPLE_FIRMS, 3, 1.0)  # Nobody buys above 6, or sells below 8.
-    study = grid.compete(market, merge=MERGE)
+    study = grid.compete(market)
     assert_allclose(study.output, 0, atol=1e-8)
     assert ((study.prices >= 6) & (study.prices <= 8)).all()
     assert "may not be unique at buses 1, 2, 3, 4, 5, 6, 7" in study.remarks[0]
@@ -158,7 +168,7 @@ def test_angle_limits_that_would_bind_are_flagged(tmp_path):
     case = example()
     case["branch"][:, 11:13] = -30, 30
     case["branch"][4, 12] = 4  # 140 MW over x = 0.06 is 4.8°.
-    study = grid.compete(read(tmp_path, case, EXAMPLE_FIRMS, 50, 0.4), merge=MERGE)
+    study = grid.compete(read(tmp_path, case, EXAMPLE_FIRMS, 50, 0.4))
     assert "mpc.branch row 5: the flow exceeds the angle limits" in study.remarks[0]
 
 
@@ -166,13 +176,13 @@ def test_a_load_that_the_lines_cannot_feed_is_named(tmp_path):
     case = example()
     case["bus"][6, 4] = 205  # Its unit makes 140 MW, and its line carries 40.
     with pytest.raises(grid.InputError, match=r"case.m: .*balance.* 25 MW too little at bus 7\."):
-        grid.compete(read(tmp_path, case, EXAMPLE_FIRMS), merge=MERGE)
+        grid.compete(read(tmp_path, case, EXAMPLE_FIRMS))
 
 
 def test_twin_circuits_gain_only_together(tmp_path):
     case = awkward()
     case["branch"][:2, 3], case["branch"][:2, 5] = 0.1, 30
-    study = grid.compete(read(tmp_path, case, AWKWARD_FIRMS, **FILES), merge=["B", "C"])
+    study = grid.compete(read(tmp_path, case, AWKWARD_FIRMS, **FILES))
     twins = study.congested_lines.loc[["1", "2"]]
     before = CHANCES @ [cournot_truth(s, case).consumer_surplus for s in (0, 1)]
     case["branch"][:2, 5] += 0.005

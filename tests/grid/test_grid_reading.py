@@ -210,6 +210,12 @@ def test_units_are_converted(tmp_path):
     assert_allclose(market.load_factor, [[0.8, 1]])
 
 
+def test_a_total_is_not_a_period(tmp_path):
+    market = read(tmp_path, example(), periods=DAY + "Total,24,1.7\n")
+    assert market.periods == ("night", "day")
+    assert "'Total' in row 4" in market.notes[0]
+
+
 def test_the_size_limit_is_stated(tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "MAX_SIZE", 43)
     with pytest.raises(grid.InputError, match="periods is 44, and the limit is 43"):

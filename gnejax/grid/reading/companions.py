@@ -7,7 +7,7 @@ import numpy as np
 
 from gnejax.grid.case import Case
 from gnejax.tables.errors import InputError
-from gnejax.tables.names import listing, name_key
+from gnejax.tables.names import listing, name_key, slug
 from gnejax.tables.numbers import Decimal
 from gnejax.tables.table import Schema, Table, synonyms
 from gnejax.tables.units import Kind
@@ -45,6 +45,7 @@ _PERIODS = Schema(
     ),
 )
 _PROBABILITY_ROUNDING = 0.011  # Three scenarios of 0.33 are equally likely.
+_TOTALS = ("total", "totals", "subtotal", "grand_total", "sum", "soma", "total_geral")
 _FACTORS = (1e-3, 1e3)  # A load factor outside these is in some other unit.
 
 
@@ -155,6 +156,8 @@ class Companions:
         if path is None:
             return Periods()
         table = self._open(path, _PERIODS)
+        for column in ("period", "scenario"):
+            table.skip([slug(cell) in _TOTALS for cell in table.cells(column)], column, "totals")
         names, period = _labels(table, "period")
         scenarios, scenario = (
             _labels(table, "scenario") if table.has("scenario") else ((), 0 * period)

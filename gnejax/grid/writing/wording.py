@@ -185,7 +185,9 @@ def bus_table(study: Study) -> TextTable:
     if study.merger:  # Last, so that the markup stands beside the prices that it compares
         columns["If merged"] = columns.pop("If merged")
     demand = _numbers(market.mean(study.dispatch.demand), 4)
-    return _table(_meaned(study, "prices"), "Bus", bus_labels(study), columns | {"Demand, MW": demand})
+    return _table(
+        _meaned(study, "prices"), "Bus", bus_labels(study), columns | {"Demand, MW": demand}
+    )
 
 
 def generator_table(study: Study) -> TextTable:
