@@ -7,6 +7,7 @@ from typing import Annotated
 import jax
 import typer
 
+from gnejax.cli.cache import compilation_cache
 from gnejax.cli.commands.compete import compete
 from gnejax.cli.commands.doctor import doctor
 from gnejax.cli.commands.seasonalize import seasonalize
@@ -39,4 +40,5 @@ def main() -> None:
     """Run the command line. Markets are solved in float64."""
     if hasattr(sys.stdout, "reconfigure"):  # A name must not fail a terminal that cannot show it.
         sys.stdout.reconfigure(errors="replace")
-    app(prog_name="gnejax")
+    with compilation_cache():
+        app(prog_name="gnejax")

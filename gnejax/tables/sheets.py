@@ -11,7 +11,6 @@ from pathlib import Path
 
 from gnejax.tables.cells import Row, Sheet
 from gnejax.tables.errors import InputError
-from gnejax.tables.xlsx import unpacked_size, xlsx_sheets
 
 MAX_BYTES = 100_000_000
 _XLSX_START, _XLS_START = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
@@ -49,6 +48,8 @@ def _worksheets(path: Path, data: bytes) -> list[Sheet]:
         from gnejax.tables.xls import xls_sheets  # Few files need its library.
 
         return xls_sheets(path, data)
+    from gnejax.tables.xlsx import unpacked_size, xlsx_sheets  # Its library is slow to import.
+
     _check_size(path, unpacked_size(path, data))
     return xlsx_sheets(path, data)
 

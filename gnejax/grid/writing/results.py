@@ -7,7 +7,6 @@ import pandas as pd
 
 from gnejax.grid.study import Study
 from gnejax.grid.writing.export import as_json
-from gnejax.grid.writing.report import as_html
 from gnejax.reports.export import csv_file
 from gnejax.tables.files import File, check_free, write_files
 
@@ -40,6 +39,8 @@ def write_results(
     Raises:
         InputError: If a file exists and `force` is false, or the directory cannot be written to.
     """
+    from gnejax.grid.writing.report import as_html  # matplotlib is slow to import.
+
     check_free(Path(directory), RESULT_FILES, force)
     tables: tuple[pd.DataFrame | None, ...] = (
         study.summary,

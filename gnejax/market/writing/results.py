@@ -7,7 +7,6 @@ from gnejax.market.reading.market import File
 from gnejax.market.sensitivity import price_sensitivity
 from gnejax.market.study import Study
 from gnejax.market.writing.export import as_json
-from gnejax.market.writing.report import as_html
 from gnejax.reports.export import csv_file
 from gnejax.tables.files import check_free, write_files
 
@@ -40,6 +39,8 @@ def write_results(
     Raises:
         InputError: If a file exists and `force` is false, or the directory cannot be written to.
     """
+    from gnejax.market.writing.report import as_html  # matplotlib is slow to import.
+
     check_free(Path(directory), RESULT_FILES, force)
     sensitivity = price_sensitivity(study)
     _log.info("Writing the results")
