@@ -1,7 +1,7 @@
 """Games written as a newcomer would: in raw units, with no hint of their structure."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -66,33 +66,69 @@ def plain_internet(players: int, capacity: float = 1.0, floor: float = 1e-2) -> 
     )
 
 
-def planted_quadratic(players: int, width: int) -> tuple[Game, dict[str, Any], np.ndarray]:
-    """A strongly monotone game with two active shared rows: ours, NashOpt's, and the answer."""
+class Quadratic(NamedTuple):
+    """Games that differ in their linear terms, which are the `params`."""
+
+    game: Game  # Its default is the first.
+    matrices: dict[str, Any]  # The same, for NashOpt
+    linear: np.ndarray  # (games, variables)
+    truth: np.ndarray  # (games, variables)
+
+
+def planted_quadratic(players: int, width: int, rows: int = 2, games: int = 1) -> Quadratic:
+    """Strongly monotone games with dense shared rows, and planted answers.
+
+    Two rows are both active, and the variables have a lower bound that is not. Of more rows, each
+    game has a random half active, and a quarter of its variables are on their bounds, 0 and 2.
+    """
     random, size = np.random.default_rng(0), players * width
     owner = np.repeat(np.arange(players), width)
     same = owner[:, None] == owner
     noise = random.normal(size=(size, size)) / np.sqrt(size)
     slope = np.eye(size) + noise @ noise.T + 0.3 * np.where(same, 0, noise - noise.T)
-    truth, rows = random.uniform(0.5, 1.5, size), random.uniform(0, 1, (2, size))
-    offset, limits = -slope @ truth - rows.sum(axis=0), rows @ truth
+    centre, normals = random.uniform(0.5, 1.5, size), random.uniform(0, 1, (rows, size))
+    if rows > 2:
+        normals = 2 * normals - 1
+    limits, upper = normals @ centre, 2.0 if rows > 2 else np.inf
 
-    def cost(v: Array, x: Array) -> Array:
+    def plant(number: int) -> tuple[np.ndarray, np.ndarray]:
+        """The linear terms of a game, and its answer."""
+        while True:
+            on = random.permutation(rows) < max(rows // 2, 2)
+            held = random.permutation(size) < (size // 4 if rows > 2 else 0)
+            x = centre + random.uniform(-0.2, 0.2, size) * (number > 0 or rows > 2)
+            x = np.where(held, np.where(x < 1, 0, upper), x)
+            slack = np.where(on, 0, random.uniform(0.05, 0.3, rows))
+            x[~held] += np.linalg.lstsq(normals[:, ~held], limits - slack - normals @ x)[0]
+            if ((x > 0) & (x < upper))[~held].all():
+                break
+        prices = random.uniform(0.5, 1.5, rows) if number else np.ones(rows)
+        push = np.where(held, np.where(x == 0, 1.0, -1.0), 0)
+        return push - slope @ x - (on * prices) @ normals, x
+
+    linear, truth = map(np.array, zip(*map(plant, range(games)), strict=True))
+
+    def cost(v: Array, x: Array, offset: Array) -> Array:
         own = jnp.asarray(np.where(same, slope / 2, slope).reshape(players, width, size))[v]
-        return x[v] @ (own @ x.ravel() + jnp.asarray(offset).reshape(x.shape)[v])
+        return x[v] @ (own @ x.ravel() + offset.reshape(x.shape)[v])
 
     def quadratic(v: int) -> np.ndarray:
         half = np.where((owner == v)[:, None], np.where(same, slope / 2, slope), 0)
         return half + half.T
 
+    def shared(x: Array, _: Array) -> Any:
+        return normals @ x.ravel() - limits
+
     game = Game.stacked(
-        cost, players, width, lower=0, inequality=lambda x: rows @ x.ravel() - limits
+        cost, players, width, lower=0, upper=upper, inequality=shared, params=linear[0]
     )
     matrices = {
         "dim": [width] * players,
         "Q": [quadratic(v) for v in range(players)],
-        "c": [offset] * players,
+        "c": [linear[0]] * players,
         "lb": np.zeros(size),
-        "A": rows,
+        "ub": np.full(size, upper) if rows > 2 else None,
+        "A": normals,
         "b": limits,
     }
-    return game, matrices, truth
+    return Quadratic(game, matrices, linear, truth)

@@ -82,6 +82,15 @@ def is_kernel(compiled: Any) -> bool:
     return f"{calls[0]}_kernel".encode() in compiled.runtime_executable().serialize()
 
 
+def is_kernel_anywhere(lowered: Any) -> bool:
+    """Whether a program is a kernel even with no options, as inside a program of the user's."""
+    try:
+        quickly = _without(support().unknown_options, {_LEVEL: 0})
+        return fits_kernel(lowered) and is_kernel(lowered.compile(quickly))
+    except jax.errors.JaxRuntimeError:
+        return False
+
+
 def support() -> Support:
     """Try each option on an empty program, and the hint on a small loop, once in a process."""
     with _lock:

@@ -10,6 +10,7 @@ from gnejax.analysis.equilibria import Equilibria, distinct
 from gnejax.model.game import Game
 from gnejax.model.problem import Problem, bind
 from gnejax.optimality.solution import History, Solution
+from gnejax.promotion import with_usual_promotion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -94,7 +95,7 @@ def field(
 
     across, up = np.meshgrid(*(np.linspace(a, b, _GRID, dtype=lower.dtype) for a, b in window))
     points = np.stack([across, up], axis=-1)
-    found = jax.device_get(jax.jit(jax.vmap(jax.vmap(problem.point)))(points))
+    found = jax.device_get(jax.jit(jax.vmap(jax.vmap(with_usual_promotion(problem.point))))(points))
     excess = np.concatenate([found.values[..., ~equality], lower - points, points - upper], axis=-1)
     # Outside its domain a constraint is NaN, and that is infeasible too.
     excess = np.nan_to_num(excess.max(axis=-1), nan=1.0, posinf=1.0, neginf=-1.0)

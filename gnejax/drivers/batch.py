@@ -12,14 +12,18 @@ from gnejax import memory
 from gnejax.drivers.cluster import solve_on_cluster
 from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
+from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Progress
+from gnejax.drivers.settings import plain_context
 from gnejax.drivers.solve import solve_lane
+from gnejax.drivers.staged import in_turn
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
 from gnejax.model.layout import is_traced
 from gnejax.model.params import as_weights, first_lane
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
+from gnejax.promotion import with_usual_promotion
 from gnejax.solving.starts import random_start
 from gnejax.solving.warm import Start, Warm, as_start
 
@@ -121,7 +125,7 @@ def solve_batch(
         "Split the batch" + (", lower max_steps or drop history." if history else "."),
     )
     solutions = Store(count)
-    with contextlib.closing(Progress(count, progress)) as bar:
+    with plain_context(), contextlib.closing(Progress(count, progress)) as bar:
         if client is not None:
             for block, part in solve_on_cluster(client, job, lanes_of):
                 solutions.put(block, part)
@@ -136,13 +140,17 @@ def solve_batch(
     return solutions.tree
 
 
+@with_usual_promotion
 def _solve_traced(job: Job, lanes: Lanes) -> Solution:
-    def solve(lane: Lanes) -> Solution:
-        data = lane_data(job.data, lane.data)
-        x0 = lane.x0 if job.key is None else random_start(job.model, data, job.key, lane.number)
+    def solve(shared: Data, key: Any, lane: Lanes) -> Solution:
+        data = lane_data(shared, lane.data)
+        x0 = lane.x0 if key is None else random_start(job.model, data, key, lane.number)
+        # Kernels would each take a part of the lanes, which a mesh has already shared out.
+        if jax.sharding.get_abstract_mesh().empty:
+            return solve_lane(job.plan, data, x0, in_turn)
         return solve_lane(job.plan, data, x0)
 
-    return jax.vmap(solve)(lanes)
+    return on_any_mesh(jax.vmap(solve, (None, None, 0)), job.data, job.key, lanes)
 
 
 def _starts(model: Model, x0: Any) -> tuple[Start, bool]:

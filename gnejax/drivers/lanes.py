@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -73,14 +74,26 @@ def take(tree: Any, lanes: Any) -> Any:
     return jax.tree.map(lambda leaf: leaf[lanes], tree)
 
 
+def as_index(lanes: np.ndarray) -> np.ndarray | slice:
+    """A slice if the lanes follow one another, since indexing by one copies nothing."""
+    return slice(lanes[0], lanes[-1] + 1) if (np.diff(lanes) == 1).all() else lanes
+
+
 class Store:
     """NumPy arrays for a whole batch, allocated once and filled part by part."""
 
-    def __init__(self, count: int) -> None:
-        self._count = count
-        self.tree: Any = None
+    def __init__(self, count: int, tree: Any = None) -> None:
+        self._count, self.tree = count, tree
+
+    @classmethod
+    def of(cls, count: int, parts: Iterable[tuple[Any, Any]]) -> "Store":
+        store = cls(count)
+        for lanes, part in parts:
+            store.put(lanes, part)
+        return store
 
     def put(self, lanes: Any, part: Any) -> None:
+        lanes = as_index(lanes) if isinstance(lanes, np.ndarray) else lanes
         if self.tree is None:
             self.tree = jax.tree.map(lambda a: np.empty((self._count, *a.shape[1:]), a.dtype), part)
         for whole, leaf in zip(jax.tree.leaves(self.tree), jax.tree.leaves(part), strict=True):

@@ -17,22 +17,26 @@ from jax.extend import core
 from gnejax.model.graphs.graph import map_params
 
 
-def with_plain_products(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function, in which each product contracts (..., m, k) with (..., k, n)."""
+def with_plain_products(function: Callable[..., Any], as_sums: bool = False) -> Callable[..., Any]:
+    """The same function, in which each product contracts (..., m, k) with (..., k, n).
+
+    `as_sums` leaves no product of matrices at all, which is slower but needs no compiler option.
+    """
+    product = _as_sum if as_sums else _plain_product
 
     def rewritten(*arguments: Any) -> Any:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        results = core.jaxpr_as_fun(_rewrite(closed, {}))(*jax.tree.leaves(arguments))
+        results = core.jaxpr_as_fun(_rewrite(closed, product, {}))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return rewritten
 
 
-def _rewrite(jaxpr: Any, done: dict[int, Any]) -> Any:
+def _rewrite(jaxpr: Any, product: Callable[..., Array], done: dict[int, Any]) -> Any:
     """What is shared stays shared, and what is unchanged stays itself, so JAX lowers it once."""
     if id(jaxpr) not in done:
         body = getattr(jaxpr, "jaxpr", jaxpr)
-        equations = [_rewrite_equation(equation, done) for equation in body.eqns]
+        equations = [_rewrite_equation(equation, product, done) for equation in body.eqns]
         if all(map(operator.is_, equations, body.eqns)):
             done[id(jaxpr)] = jaxpr
         else:
@@ -41,15 +45,15 @@ def _rewrite(jaxpr: Any, done: dict[int, Any]) -> Any:
     return done[id(jaxpr)]
 
 
-def _rewrite_equation(equation: Any, done: dict[int, Any]) -> Any:
+def _rewrite_equation(equation: Any, product: Callable[..., Array], done: dict[int, Any]) -> Any:
     if equation.primitive is jax.lax.dot_general_p and _of_matrices(equation):
-        plain = jax.jit(functools.partial(_plain_product, **equation.params))
+        plain = jax.jit(functools.partial(product, **equation.params))
         (call,) = jax.make_jaxpr(plain)(*(operand.aval for operand in equation.invars)).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
     same = []
 
     def inner(jaxpr: Any) -> Any:
-        same.append(_rewrite(jaxpr, done) is jaxpr)
+        same.append(_rewrite(jaxpr, product, done) is jaxpr)
         return done[id(jaxpr)]
 
     params = map_params(equation.params, (core.Jaxpr, core.ClosedJaxpr), inner)
@@ -70,12 +74,29 @@ def _free(rank: int, summed: Any, batch: Any) -> list[int]:
     return [axis for axis in range(rank) if axis not in (*summed, *batch)]
 
 
-def _plain_product(left: Array, right: Array, dimension_numbers: Any, **params: Any) -> Array:
-    """The barriers keep XLA from folding these transposes, or its neighbours', into the product."""
-    summed, batch = dimension_numbers
+def _in_order(left: Array, right: Array, summed: Any, batch: Any) -> tuple[Array, Array, int, int]:
+    """The operands as (..., m, k) and (..., k, n), and how many axes k and the batch have."""
     left = left.transpose(*batch[0], *_free(left.ndim, summed[0], batch[0]), *summed[0])
     right = right.transpose(*batch[1], *summed[1], *_free(right.ndim, summed[1], batch[1]))
-    count, first = len(summed[0]), len(batch[0])
+    return left, right, len(summed[0]), len(batch[0])
+
+
+def _as_sum(
+    left: Array, right: Array, dimension_numbers: Any, preferred_element_type: Any, **_: Any
+) -> Array:
+    left, right, count, first = _in_order(left, right, *dimension_numbers)
+    inner, dtype = range(left.ndim - count, left.ndim), preferred_element_type or left.dtype
+    added = range(left.ndim, left.ndim + right.ndim - first - count)
+    left, right = (
+        jax.lax.expand_dims(left, added),
+        jax.lax.expand_dims(right, range(first, inner.start)),
+    )
+    return (left.astype(dtype) * right.astype(dtype)).sum(tuple(inner), dtype)
+
+
+def _plain_product(left: Array, right: Array, dimension_numbers: Any, **params: Any) -> Array:
+    """The barriers keep XLA from folding these transposes, or its neighbours', into the product."""
+    left, right, count, first = _in_order(left, right, *dimension_numbers)
     inner = tuple(range(left.ndim - count, left.ndim)), tuple(range(first, first + count))
     numbers = inner, (tuple(range(first)),) * 2
     operands = jax.lax.optimization_barrier((left, right))

@@ -18,12 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from gnejax.drivers.lanes import as_index
 from gnejax.drivers.products import with_plain_products
 from gnejax.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.promotion import with_usual_promotion
 
 # A game's own functions may make batched LAPACK calls, which can hang when several run at once
 # (see `linalg/factorisations.py`). So programs that are not kernels run one at a time.
 _library_call = threading.Lock()
+
+LANES = "in step"
+"""The name of the axis along which the lanes of one device run in step."""
 
 
 class Program(NamedTuple):
@@ -40,9 +45,10 @@ class Program(NamedTuple):
         exclusive = not self.in_turn and self.devices[0].platform == "cpu"
         # Lanes are dealt out like cards, so that a short chunk still keeps every device busy.
         dealt = np.arange(self.size).reshape(-1, len(self.devices)).T.ravel()
-        places = np.argsort(dealt)[: len(part)]
-        # A copy of a real lane is padding that adds no iterations.
-        chunk = jax.tree.map(lambda leaf: leaf[part.take(dealt, mode="clip")], own)
+        places = as_index(np.argsort(dealt)[: len(part)])
+        # A copy of the last lane is padding that adds no iterations.
+        padded = as_index(part.take(dealt, mode="clip"))
+        chunk = jax.tree.map(lambda leaf: leaf[padded], own)
         with _library_call if exclusive else contextlib.nullcontext():
             results = self.compiled(shared, (dealt < len(part), chunk))
             return jax.tree.map(lambda leaf: np.asarray(leaf)[places], results)
@@ -54,7 +60,7 @@ class Compiler:
     def __init__(
         self, lane: Callable[[Any, Any], Any], shared: Any, own: Any, devices: tuple[Any, ...]
     ) -> None:
-        self._lane, self._devices = jax.jit(lane), devices
+        self._lane, self._devices = jax.jit(with_usual_promotion(lane)), devices
         self._shared = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shared)
         self._own = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
         self._programs: dict[tuple[bool, int], Program] = {}
@@ -62,6 +68,7 @@ class Compiler:
 
     def program(self, in_turn: int, in_step: int) -> Program:
         """A kernel for `in_turn` lanes per device if there can be one, or else `in_step` lanes."""
+        self._fits_kernel &= in_turn > 0
         if self._fits_kernel and (True, in_turn) not in self._programs:
             kernel = as_kernel(with_plain_products(self._in_turn))
             lowered = self._lower(kernel, in_turn, self._devices)
@@ -79,7 +86,7 @@ class Compiler:
         return self._programs[False, in_step]
 
     def _in_step(self, shared: Any, chunk: Any) -> Any:
-        return jax.vmap(lambda _, own: self._lane(shared, own))(*chunk)
+        return jax.vmap(lambda _, own: self._lane(shared, own), axis_name=LANES)(*chunk)
 
     def _in_turn(self, shared: Any, chunk: Any) -> Any:
         def blank(*_: Any) -> Any:

@@ -9,6 +9,13 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.extend import core
+
+from gnejax.model.arrays import is_traced
+
+with jax.core.eval_context():
+    _AT_TOP = core.get_opaque_trace_state()
 
 
 class Settings(NamedTuple):
@@ -21,13 +28,12 @@ class Settings(NamedTuple):
 
     @classmethod
     def current(cls) -> "Settings":
-        values = jax.config.values
-        platform, place = values["jax_default_device"], None
+        config: Any = jax.config
+        platform, place = config.jax_default_device, None
         if isinstance(device := platform, jax.Device):
             platform = device.platform
             place = jax.local_devices(backend=platform).index(device)
-        x64, products = values["jax_enable_x64"], values["jax_default_matmul_precision"]
-        return cls(x64, products, platform, place)
+        return cls(config.jax_enable_x64, config.jax_default_matmul_precision, platform, place)
 
     @property
     def arithmetic(self) -> tuple[bool, str | None]:
@@ -39,14 +45,42 @@ class Settings(NamedTuple):
         found = tuple(jax.local_devices(backend=self.platform))
         return found if self.place is None else (found[self.place % len(found)],)
 
+    def on_one_cpu(self) -> bool:
+        """Whether a single solve runs there, and may be compiled."""
+        config: Any = jax.config
+        return not config.jax_disable_jit and (self.platform or jax.default_backend()) == "cpu"
+
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:
         """Hold these settings in this thread."""
         device = self.platform if self.place is None else self.devices()[0]
         with (
+            plain_context(),
             jax.enable_x64(self.x64),
             jax.default_matmul_precision(self.matmul_precision),
             # With no choice of the caller's, a worker keeps its own.
             jax.default_device(device) if device else contextlib.nullcontext(),
         ):
             yield
+
+
+def plain_context() -> contextlib.ExitStack:
+    """For a solve that is not traced: no mesh of the user's, and no stop at a NaN or an infinity.
+
+    The stages pass both to each other on purpose, and a NaN in the game ends in a status.
+    """
+    config: Any = jax.config
+    stack = contextlib.ExitStack()
+    if config.jax_debug_nans or config.jax_debug_infs:
+        stack.enter_context(jax.debug_nans(False))
+        stack.enter_context(jax.debug_infs(False))
+    if not jax.sharding.get_abstract_mesh().empty:
+        stack.enter_context(jax.set_mesh(None))
+    return stack
+
+
+def is_staging() -> bool:
+    """Whether even an operation on known values is being traced, as under `jit` but not `grad`."""
+    if core.get_opaque_trace_state() == _AT_TOP:
+        return False
+    return not jax.sharding.get_abstract_mesh().empty or is_traced(jax.device_put(np.zeros(1)))

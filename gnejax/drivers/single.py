@@ -1,11 +1,11 @@
 """Run one solve whose arguments can be looked at.
 
-Nearly all of a first solve is compiling. So the repair, the main method and the report are separate
-programs, which XLA compiles side by side while Python traces the next. A later stage is compiled
-only when an outcome needs it.
+Nearly all of a first solve is compiling. So each part of a stage is a separate program, and XLA
+compiles them side by side while Python traces the next. A later stage is compiled only when an
+outcome needs it.
 """
 
-import concurrent.futures
+import functools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,96 +13,108 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array
-from jax.extend import core
 
-from gnejax.drivers.products import with_plain_products
-from gnejax.drivers.settings import Settings
-from gnejax.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.drivers.ahead import Ahead
+from gnejax.drivers.settings import Settings, is_staging, plain_context
+from gnejax.linalg.pivoting import Tableau
 from gnejax.model.layout import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.optimality.status import Status
-from gnejax.solving.loop import Descent, State
+from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.plan import Plan
 from gnejax.solving.warm import Start, Warm
 
-# If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
-_SMALL_ARRAY = 2**16
 _SLICE = 0.25  # Seconds of a loop between two looks for an interrupt
 _SLICE_GROWTH = 4
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
 
-class _Program:
-    """A function under `jit`. For a small game on a CPU, it starts to compile at once."""
+class _Sliced:
+    """A loop that returns to Python a few times a second."""
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, small: bool | None) -> None:
-        """If `small` is None, the arrays in this function decide it."""
-        self._jitted = jax.jit(function)
-        self._compiling = None
-        self.small, self.outputs = False, None
-        self.rounds = 1  # If this is a loop, how many it runs in a slice
-        if small is False:
-            return
-        traced = self._jitted.trace(*arguments)
-        self.small = small or _largest_array(traced.jaxpr.jaxpr) <= _SMALL_ARRAY
-        if not self.small:
-            return
-        self.outputs = traced.out_info
-        lowered = jax.jit(as_kernel(with_plain_products(self._jitted))).lower(*arguments)
-        lowered = lowered if fits_kernel(lowered) else traced.lower()
-        thread = concurrent.futures.ThreadPoolExecutor(1)
-        self._compiling = thread.submit(try_compile, lowered, quickly=True)
-        thread.shutdown(wait=False)
+    def __init__(self, program: Ahead) -> None:
+        self._program, self._rounds = program, 1
 
-    def wait(self) -> Callable[..., Any]:
-        """The function, once it is compiled."""
-        if compiling := self._compiling:
-            self._jitted, self._compiling = compiling.result() or self._jitted, None
-        return self._jitted
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.wait()(*arguments)
+    def __call__(self, data: Data, state: State, show: Show | None) -> State:
+        advance, running = self._program.wait(), True
+        while running:
+            began = time.perf_counter()
+            state = advance(data, state, np.int32(self._rounds))
+            running = State.is_running(np.asarray(state.standing.status))
+            if (took := time.perf_counter() - began) > _SLICE:
+                self._rounds = max(int(self._rounds * _SLICE / took), 1)
+            elif running and took < _SLICE / _SLICE_GROWTH:
+                self._rounds *= _SLICE_GROWTH
+            if show is not None:
+                show(int(np.asarray(state.walk.steps)), float(np.asarray(state.walk.residual)))
+        return state
 
 
 class _Parts(NamedTuple):
     """The programs of a `Descent`."""
 
-    open: _Program
-    advance: _Program
-    close: _Program
+    open: Ahead
+    advance: _Sliced
+    close: Ahead
 
 
 class Single:
     """One solve, with the programs of its plan for the device that it runs on."""
 
-    def __init__(self, plan: Plan, data: Data, x0: Start, device: Any) -> None:
-        """`device` is the CPU to compile for ahead of time, or None to leave it all to `jit`."""
-        self._plan, self._data, self._x0 = plan, data, x0
-        target = ("single", device, Settings.current().arithmetic)
-        self._programs = plan.judged.programs.setdefault(target, {})
-        key = ("begin", type(x0) is Warm, x0 is None, plan.repairs)  # Methods share these.
-        if key not in self._programs:
-            self._programs[key] = _Program(plan.begin, (data, x0), None if device else False)
-        self._begin = self._programs[key]
-        self._main = self._parts(("main", type(x0) is Warm), plan.main, self._begin.outputs)
+    def __init__(self, plan: Plan, data: Data, x0: Start) -> None:
+        self._plan, self._data, self._x0, self._start = plan, data, x0, jax.tree.structure(x0)
+        settings = Settings.current()
+        self._ahead = settings.on_one_cpu()
+        self._programs = plan.judged.programs.setdefault(("single", settings, self._ahead), {})
 
     @classmethod
     def of(cls, plan: Plan, data: Data, x0: Start) -> "Single | None":
         """None if the solve is being traced."""
-        # This is a tracer anywhere under jit, even if no argument is one.
-        placed = None if is_traced((data, x0)) else jax.device_put(data.weights)
-        if placed is None or is_traced(placed):
-            return None
-        device, *others = placed.devices()
-        ahead = device.platform == "cpu" and not (others or jax.config.values["jax_disable_jit"])
-        return cls(plan, data, x0, device if ahead else None)
+        return None if is_traced((data, x0)) or is_staging() else cls(plan, data, x0)
 
     def outcome(self, show: Show | None = None) -> Outcome:
         """Run the stages that this solve needs."""
-        outcome = self._descend(self._main, self._begin(self._data, self._x0), show)
-        if np.asarray(outcome.status) == int(Status.CONVERGED) and not np.asarray(outcome.suspect):
+        with plain_context():
+            return self._directly("outcome", self._plan.attempt, show) or self._iterate(show)
+
+    def solution(self, show: Show | None = None) -> Solution:
+        with plain_context():
+            if found := self._directly("solution", self._plan.attempt_and_report, show):
+                return found
+            closed = self._main(self._begin()).close.outputs
+            report = self._program((self._plan, "report"), self._plan.report, closed)
+            return report(self._data, self._iterate(show))
+
+    def tableau(self) -> Tableau | None:
+        """None if the game is not strongly monotone. The last one is kept."""
+        direct, leaves = self._plan.direct, jax.tree.leaves(self._data)
+        assert direct is not None
+        key = [np.asarray(leaves[i]).tobytes() for i in direct.reads(self._data)]
+        known, tableau = self._programs.get("tableau", (None, None))
+        if known != key:
+            tableau = self._first("tabulate", direct.tabulate)(self._data)
+            tableau = tableau if np.asarray(tableau.monotone) else None
+            self._programs["tableau"] = key, tableau
+        return tableau
+
+    def _directly(self, name: str, attempt: Callable[..., Any], show: Show | None) -> Any:
+        """What `attempt` gives, if the game can be solved so."""
+        if self._plan.direct is None or (tableau := self.tableau()) is None:
+            return None
+        program = self._first((name, self._plan.tol, self._start), attempt, tableau, self._x0)
+        found = program(self._data, tableau, self._x0)
+        if not _converged(found):
+            return None
+        if show is not None:
+            show(int(np.asarray(found.steps)), float(np.asarray(found.residual)))
+        return found
+
+    def _iterate(self, show: Show | None) -> Outcome:
+        begin = self._begin()
+        outcome = self._descend(self._main(begin), begin(self._data, self._x0), show)
+        if _converged(outcome) and not np.asarray(outcome.suspect):
             return outcome  # Asking each stage would add a tenth to a small solve.
         while True:
             seen = jax.tree.map(_to_host, outcome._replace(history=None))  # NumPy compiles nothing.
@@ -115,52 +127,55 @@ class Single:
                 program = self._program((self._plan, stage.name), stage.run, outcome)
                 outcome = program(self._data, outcome)
 
-    def solution(self, show: Show | None = None) -> Solution:
-        report = self._program((self._plan, "report"), self._plan.report, self._main.close.outputs)
-        return report(self._data, self.outcome(show))
+    def _begin(self) -> Ahead:
+        key = ("begin", self._start, self._plan.repairs)  # Methods share their ways to begin.
+        return self._first(key, self._plan.begin, self._x0)
+
+    def _main(self, begin: Ahead) -> _Parts:
+        return self._parts(("main", isinstance(self._x0, Warm)), self._plan.main, begin.outputs)
 
     def _descend(self, parts: _Parts, given: Any, show: Show | None) -> Outcome:
-        """Run a loop in slices, between which Python sees an interrupt."""
-        state, advance = parts.open(self._data, given), parts.advance
-        while True:
-            advance.wait()
-            began = time.perf_counter()
-            state = advance(self._data, state, np.int32(advance.rounds))
-            running = State.is_running(np.asarray(state.standing.status))
-            if (took := time.perf_counter() - began) > _SLICE:
-                advance.rounds = max(int(advance.rounds * _SLICE / took), 1)
-            elif running and took < _SLICE / _SLICE_GROWTH:
-                advance.rounds *= _SLICE_GROWTH
-            if show is not None:
-                show(int(state.walk.steps), float(state.walk.residual))
-            if not running:
-                return parts.close(self._data, given, state)
+        state = parts.advance(self._data, parts.open(self._data, given), show)
+        return parts.close(self._data, given, state)
 
     def _parts(self, name: Any, descent: Descent, given: Any) -> _Parts:
-        key, loop = (self._plan, name), descent.loop
-
-        def advance(data: Data, state: State, rounds: Array) -> State:
-            return loop.advance(loop.problem(data), state, lambda _, done: done < rounds)
-
+        key, shared = (
+            (self._plan, name),
+            (descent.loop, self._plan.history and self._plan.max_steps),
+        )
         if key not in self._programs:
-            first = _Program(descent.open, (self._data, given), self._begin.small)
-            shared = (loop, self._plan.history and self._plan.max_steps)
-            middle = self._program(shared, advance, first.outputs, np.int32(0))
-            last = _Program(descent.close, (self._data, given, first.outputs), self._begin.small)
-            self._programs[key] = _Parts(first, middle, last)
+            first = self._compile(descent.open, given)
+            if shared not in self._programs:
+                advance = functools.partial(_advance, descent.loop)
+                self._programs[shared] = _Sliced(self._compile(advance, first.outputs, np.int32(0)))
+            last = self._compile(descent.close, given, first.outputs)
+            self._programs[key] = _Parts(first, self._programs[shared], last)
         return self._programs[key]
 
-    def _program(self, key: Any, function: Callable[..., Any], *arguments: Any) -> _Program:
+    def _program(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Ahead:
         if key not in self._programs:
-            self._programs[key] = _Program(function, (self._data, *arguments), self._begin.small)
+            self._programs[key] = self._compile(function, *arguments)
         return self._programs[key]
+
+    def _compile(self, function: Callable[..., Any], *arguments: Any) -> Ahead:
+        return Ahead(function, (self._data, *arguments), self._begin().small)
+
+    def _first(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Ahead:
+        """A program whose own arrays show whether the game is small."""
+        if key not in self._programs:
+            small = None if self._ahead else False
+            self._programs[key] = Ahead(function, (self._data, *arguments), small)
+        return self._programs[key]
+
+
+def _advance(loop: Loop, data: Data, state: State, rounds: Array) -> State:
+    return loop.advance(loop.problem(data), state, lambda _, done: done < rounds)
+
+
+def _converged(found: Outcome | Solution) -> bool:
+    return np.asarray(found.status).item() == Status.CONVERGED
 
 
 def _to_host(leaf: Array) -> Any:
     """What the stages ask about: the counts and flags."""
     return leaf if leaf.dtype.kind == "f" else np.asarray(leaf)
-
-
-def _largest_array(jaxpr: core.Jaxpr) -> int:
-    sizes = [getattr(v.aval, "size", 0) for e in jaxpr.eqns for v in (*e.invars, *e.outvars)]
-    return max([0, *sizes, *map(_largest_array, core.subjaxprs(jaxpr))])

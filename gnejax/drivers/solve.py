@@ -1,18 +1,23 @@
 """One solve."""
 
 import contextlib
-import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from gnejax import memory
+from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Steps
 from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
 from gnejax.model.game import Game
-from gnejax.model.layout import float_type
+from gnejax.model.layout import float_type, is_traced
 from gnejax.model.problem import Data, bind
+from gnejax.model.tracing import is_building
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.solving.derivatives import differentiable, guarded_report
+from gnejax.solving.nested import solve_inside
 from gnejax.solving.plan import Plan, make_plan
 from gnejax.solving.warm import Start, Warm, as_start
 
@@ -57,20 +62,40 @@ def solve(
     if progress and (single := Single.of(plan, data, start)):
         with contextlib.closing(Steps()) as steps:
             return single.solution(steps.show)
+    if is_building() and plan.direct and _is_monotone(game, method):
+        return guarded_report(model, data, solve_inside(plan.direct, plan.tol, data))
     return solve_lane(plan, data, start)
 
 
-def solve_lane(plan: Plan, data: Data, x0: Start) -> Solution:
-    """All stages for one lane, traceable and differentiable."""
+def _is_monotone(game: Game, method: Method | None) -> bool:
+    """Whether a linear-quadratic game is strongly monotone with its default `params`."""
+    model, data = bind(game)
+    if is_traced(data):
+        return False
+    with jax.core.eval_context():
+        plan = make_plan(model, method, None, None, False)
+        return plan.direct is not None and Single(plan, data, None).tableau() is not None
+
+
+def _unchanged(stage: Any) -> Any:
+    return stage
+
+
+def solve_lane(
+    plan: Plan, data: Data, x0: Start, spread: Callable[[Any], Any] = _unchanged
+) -> Solution:
+    """All stages for one lane, traceable and differentiable. `spread` is as in `Plan.whole`."""
     if single := Single.of(plan, data, x0):
         return single.solution()
-    run = differentiable(functools.partial(_run_stages, plan), plan.judged, plan.tol)
-    return guarded_report(plan.judged, data, run(data, x0))
 
+    def run(data: Data, x0: Start) -> Outcome:
+        # Outside jit, the derivative rule calls this with plain values.
+        if single := Single.of(plan, data, x0):
+            return single.outcome()
+        return plan.model.compiled(Plan.whole, plan, spread)(data, x0)
 
-def _run_stages(plan: Plan, data: Data, x0: Start) -> Outcome:
-    # Outside jit, the derivative rule calls this with plain values.
-    if single := Single.of(plan, data, x0):
-        return single.outcome()
-    outcome = plan.model.compiled(Plan.first, plan)(data, x0)
-    return plan.model.compiled(Plan.finish, plan)(data, outcome)
+    def solution(data: Data, x0: Start) -> Solution:
+        outcome = differentiable(run, plan.judged, plan.tol)(data, x0)
+        return guarded_report(plan.judged, data, outcome)
+
+    return on_any_mesh(solution, data, x0)

@@ -1,5 +1,6 @@
 """The thresholds that depend on the floating-point type."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ class Precision(NamedTuple):
     far: float  # Growth by this factor is divergence.
 
 
+@functools.cache
 def precision(dtype: Any) -> Precision:
     eps, faint = float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny) ** 0.75
     if eps < 1e-10:

@@ -16,6 +16,7 @@ from jax import Array
 from gnejax.model.forms import Constraint, Form
 from gnejax.model.layout import is_traced
 from gnejax.model.tracing import Env
+from gnejax.promotion import with_usual_promotion
 
 
 class Model:
@@ -113,7 +114,7 @@ class Model:
         """`function` under `jit`, with these first arguments fixed. It is made once."""
         key = (function, *static)
         if key not in self.programs:
-            self.programs[key] = jax.jit(functools.partial(function, *static))
+            self.programs[key] = jax.jit(functools.partial(with_usual_promotion(function), *static))
         return self.programs[key]
 
     def env(self, params: Any) -> Env:

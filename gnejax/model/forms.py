@@ -66,8 +66,8 @@ class Form(abc.ABC):
         """One player's cost, and its own gradient padded to the layout's width."""
 
     @abc.abstractmethod
-    def is_quadratic(self) -> bool:
-        """Whether each player's cost is provably quadratic in its own strategy."""
+    def is_quadratic(self, jointly: bool = False) -> bool:
+        """Whether each own gradient is provably affine in its player's strategy, or in them all."""
 
     def switches(self, env: Env, x: Array) -> tuple[Array, Array]:
         """Every kink's switch and side."""
@@ -176,8 +176,8 @@ class ListedForm(Form):
                 player.inequality, player.equality, f"The % of {owner}", x, owner=v
             )
 
-    def is_quadratic(self) -> bool:
-        return all(cost.is_quadratic(v) for v, cost in enumerate(self._costs))
+    def is_quadratic(self, jointly: bool = False) -> bool:
+        return all(cost.is_quadratic(None if jointly else v) for v, cost in enumerate(self._costs))
 
     def _own(self, env: Env, v: int, own: Array, x: tuple[Array, ...]) -> tuple[Array, Array]:
         value, gradient = self._costs[v](env, (*x[:v], own, *x[v + 1 :]))
@@ -226,7 +226,7 @@ class StackedForm(Form):
         self.local += self._constraints(own_inequality, own_equality, "own_%", v, own)
         self.dense += self._constraints(inequality, equality, "The shared %", x)
 
-    def is_quadratic(self) -> bool:
+    def is_quadratic(self, jointly: bool = False) -> bool:
         return self._each.is_quadratic()
 
     def _switches(self, function: Traced, env: Env, profile: Any) -> tuple[Array, Array]:

@@ -48,7 +48,7 @@ class _LiftedForm(Form):
         costs, gradient = self.deviate(env, x, x)
         return costs[player], self.layout.to_blocks(gradient)[player]
 
-    def is_quadratic(self) -> bool:
+    def is_quadratic(self, jointly: bool = False) -> bool:
         return False
 
     def bounds(self, env: Env) -> tuple[Any, Any]:

@@ -10,7 +10,6 @@ import numpy as np
 from jax import Array
 
 from gnejax.linalg.rows import Rows, SparseRows
-from gnejax.linalg.sparse import Sparse
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, resolve
 from gnejax.model.params import as_weights
@@ -45,7 +44,7 @@ class Linearisation(NamedTuple):
     jacobian: Any  # G
     normals: Any  # N
     hessian: Any  # Of each player's weighted Lagrangian, in its own strategy
-    slope: Sparse | None  # The whole derivative of Nᵀμ - F, if it is worth storing
+    slope: Any  # The whole derivative of Nᵀμ - F, or None if it is not worth storing
 
 
 class Problem:

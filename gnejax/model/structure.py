@@ -18,6 +18,7 @@ from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparsity import TooDenseError, jacobian_pattern
 from gnejax.model.tracing import at_this_precision
+from gnejax.promotion import with_usual_promotion
 
 BYTES_PER_ENTRY = 200
 """What a nonzero costs in all: its tables, their making, and its copies during a solve."""
@@ -151,6 +152,7 @@ class Structure:
         if layout.size + model.rows <= SMALL or not height:
             return sparse.csr_array(np.ones((height, layout.size), bool))
 
+        @with_usual_promotion
         def posed(y: Array, data: Data, *rest: Array) -> Array:
             return function(Problem(model, data), y, *rest)
 

@@ -5,8 +5,9 @@ over, so that a solve can be differentiated with respect to them.
 """
 
 import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +27,23 @@ from gnejax.model.mistakes import NotScalarError, as_real_array, not_differentia
 _SOLVE_ORDER = 2  # A solve takes second derivatives of costs and constraints.
 _PICKLED_ORDER = 4  # Enough for second derivatives of the equilibrium
 _UNROLL = 2_000  # Steps of a scan to follow one by one while a game is built: about 0.1 s
+
+
+_building = contextvars.ContextVar("building", default=False)
+
+
+def is_building() -> bool:
+    """Whether the caller is a function of a game that is being traced."""
+    return _building.get()
+
+
+@contextlib.contextmanager
+def _as_building() -> Iterator[None]:
+    token = _building.set(True)
+    try:
+        yield
+    finally:
+        _building.reset(token)
 
 
 class Env(NamedTuple):
@@ -59,6 +77,7 @@ class Traced:
         For a cost, `own_gradient(cost, *arguments)` gives the value and gradient to record.
         """
 
+        @_as_building()
         def call(arguments: Any, params: Any) -> Any:
             def value(*arguments: Any) -> Array:
                 value = function(*arguments) if params is None else function(*arguments, params)

@@ -1,7 +1,7 @@
 """What a solve returns, and how it is read off the solver's flat outcome."""
 
 import collections
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import chex
 import jax
@@ -158,10 +158,15 @@ class Solution:
 
 def report(problem: Problem, outcome: Outcome) -> Solution:
     """Differentiable in the problem's data and in the outcome's x and multipliers."""
+    return arrange(problem.model, flat_report(problem, outcome))
+
+
+def flat_report(problem: Problem, outcome: Outcome) -> Solution:
+    """A solution with a few arrays, however many players there are. `arrange` completes it."""
     sides = None if outcome.kinks is None else outcome.kinks.sides
     sided = Problem(problem.model, problem.data.with_sides(sides))
     return Solution(  # type: ignore[call-arg]
-        x=problem.model.layout.unflatten(outcome.x),
+        x=None,
         flat=outcome.x,
         converged=outcome.status == int(Status.CONVERGED),
         status=outcome.status,
@@ -176,7 +181,34 @@ def report(problem: Problem, outcome: Outcome) -> Solution:
     )
 
 
-def _prices(problem: Problem, x: Array, multipliers: Array) -> Multipliers:
+def arrange(model: Model, solution: Solution) -> Solution:
+    """Give the strategies and the prices the players' own shapes, for one lane or a batch."""
+    layout, prices = model.layout, cast(_Prices, solution.multipliers)
+
+    def shared(equality: bool) -> Array:
+        return prices.table[..., (model.owners < 0) & (model.dense_equality == equality)]
+
+    def own(equality: bool) -> Any:
+        if layout.stacked:
+            return prices.local[..., model.equality[: model.own_rows] == equality]
+        kind = model.dense_equality == equality
+        tables = (prices.table[..., v, :] for v in range(layout.players))
+        return tuple(table[..., (model.owners == v) & kind] for v, table in enumerate(tables))
+
+    bounds = layout.unflatten(prices.lower), layout.unflatten(prices.upper)
+    multipliers = Multipliers(*bounds, shared(False), shared(True), own(False), own(True))
+    x = layout.unflatten(solution.flat.copy())
+    return solution.replace(x=x, multipliers=multipliers)  # type: ignore[attr-defined]
+
+
+class _Prices(NamedTuple):
+    lower: Array
+    upper: Array
+    local: Array  # (players, own rows)
+    table: Array  # (players, dense rows)
+
+
+def _prices(problem: Problem, x: Array, multipliers: Array) -> _Prices:
     model: Model = problem.model
     layout, weights = model.layout, problem.data.weights[:, None]
     push = problem.reduced_field(x, multipliers) / problem.weights
@@ -184,18 +216,7 @@ def _prices(problem: Problem, x: Array, multipliers: Array) -> Multipliers:
     lower = jnp.where((x - problem.lower <= near) & (push < 0), -push, 0)
     upper = jnp.where((problem.upper - x <= near) & (push > 0), push, 0)
     local, dense = jnp.split(multipliers, [layout.players * model.own_rows])
-    local, table = local.reshape(layout.players, model.own_rows), dense * model.binds.T / weights
+    table = jnp.where(model.binds.T, dense[None], 0) / weights
     if len(model.source) != len(model.owners):
         table = jax.vmap(lambda row: collect(row, model.source, len(model.owners)))(table)
-
-    def shared(equality: bool) -> Array:
-        return table[:, (model.owners < 0) & (model.dense_equality == equality)]
-
-    def own(equality: bool) -> Any:
-        if layout.stacked:
-            return (local / weights)[:, model.equality[: model.own_rows] == equality]
-        kind = model.dense_equality == equality
-        return tuple(table[v, (model.owners == v) & kind] for v in range(layout.players))
-
-    bounds = layout.unflatten(lower), layout.unflatten(upper)
-    return Multipliers(*bounds, shared(False), shared(True), own(False), own(True))
+    return _Prices(lower, upper, local.reshape(layout.players, model.own_rows) / weights, table)

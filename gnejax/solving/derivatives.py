@@ -19,9 +19,10 @@ from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
-from gnejax.optimality.solution import Outcome, Solution, report
+from gnejax.optimality.solution import Outcome, Solution, arrange, flat_report
+from gnejax.promotion import with_usual_promotion
 from gnejax.solving.kinks import lifted_outcome, with_settled_sides
-from gnejax.solving.sensitivity import Face, conditions, expand, find_face, solve_linear
+from gnejax.solving.sensitivity import ActiveSet, Face, conditions, expand, find_face, solve_linear
 from gnejax.solving.warm import Start
 
 Run = Callable[[Data, Start], Outcome]
@@ -32,14 +33,13 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
     tangents = model.compiled(_tangents, model, tol)
 
     @jax.custom_jvp
-    def solve(data: Data, x0: Start) -> Outcome:
+    def inner_solve(data: Data, x0: Start) -> Outcome:  # `find_roughness` knows this name.
         return run(data, x0)
 
     def rule(primals: Any, changes: Any) -> tuple[Outcome, Outcome]:
-        outcome = solve(*primals)
+        outcome = inner_solve(*primals)
         still = zero_from_primal(outcome, symbolic_zeros=True)
-        # Leaving out what does not move keeps an infinite slope in it from spoiling the rest.
-        moving = {i: t for i, t in enumerate(jax.tree.leaves(changes[0])) if _moves(t)}
+        moving = moving_leaves(changes[0])
         if not moving:
             return outcome, still
         x, multipliers = tangents(primals[0], outcome._replace(history=None), moving)
@@ -48,8 +48,8 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
             still = still._replace(kinks=still.kinks._replace(sides=sides))
         return outcome, still._replace(x=x, multipliers=multipliers)
 
-    solve.defjvp(rule, symbolic_zeros=True)
-    return solve
+    inner_solve.defjvp(rule, symbolic_zeros=True)
+    return inner_solve
 
 
 def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:
@@ -58,10 +58,11 @@ def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:
 
 
 def _guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:
-    solution = report(Problem(model, data), outcome)
-    names = ("x", "flat", "costs", "multipliers")
-    values = {name: getattr(solution, name) for name in names}
-    return solution.replace(**_guard(values, data, solution.converged))  # type: ignore[attr-defined]
+    solution = flat_report(Problem(model, data), outcome)
+    # One guard each, so that a function which reads only x does not seem to read the rest.
+    names = ("flat", "costs", "multipliers")
+    values = {name: _guard(getattr(solution, name), data, solution.converged) for name in names}
+    return arrange(model, solution.replace(**values))  # type: ignore[attr-defined]
 
 
 @jax.custom_jvp
@@ -72,6 +73,7 @@ def _guard(values: Any, data: Data, converged: Array) -> Any:
 
 
 @functools.partial(_guard.defjvp, symbolic_zeros=True)
+@with_usual_promotion
 def _guard_rule(primals: Any, changes: Any) -> tuple[Any, Any]:
     values, data, converged = primals
     # A product, as a selection would let a zero through in reverse mode. It is guarded in its turn,
@@ -98,6 +100,24 @@ def _tangents(
     if isinstance(model, Lifted):
         face = with_settled_sides(model, face)
     z = jnp.concatenate([outcome.x, outcome.multipliers])
+    solves = [functools.partial(solve, problem, face) for solve in (_forward, _reverse)]
+    return implicit_tangents(model, data, face, z, moving, solves)
+
+
+def moving_leaves(changes: Data) -> dict[int, Array]:
+    """Leaving out what does not move keeps an infinite slope in it from spoiling the rest."""
+    return {i: change for i, change in enumerate(jax.tree.leaves(changes)) if _moves(change)}
+
+
+def implicit_tangents(
+    model: Model,
+    data: Data,
+    face: ActiveSet | Face,
+    z: Array,
+    moving: dict[int, Array],
+    solves: Any,
+) -> tuple[Array, Array]:
+    """dx and dμ at z = (x, μ). `solves` invert ∂R/∂z and its transpose."""
     leaves, structure = jax.tree.flatten(data)
     values = {i: leaves[i] for i in moving}
 
@@ -107,7 +127,6 @@ def _tangents(
 
     _, operator = jax.linearize(functools.partial(conditions, Problem(model, data), face), z)
     _, drift = jax.jvp(lambda values: conditions(posed(values), face, z), (values,), (moving,))
-    solves = (functools.partial(solve, problem, face) for solve in (_forward, _reverse))
     dz = jax.lax.custom_linear_solve(operator, -drift, *solves)
     return jax.jvp(lambda v, z: expand(posed(v), face, z), (values, z), (moving, dz))[1]
 

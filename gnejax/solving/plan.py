@@ -12,8 +12,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gnejax.linalg.pivoting import Tableau
 from gnejax.linalg.precision import precision
 from gnejax.methods.auto import Auto
 from gnejax.methods.base import Method, PrimalDual, number_between
@@ -24,14 +26,17 @@ from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Point, Problem
 from gnejax.model.sparse import with_matrices
 from gnejax.optimality.judge import assess, measure
-from gnejax.optimality.solution import History, Outcome, Solution, report
+from gnejax.optimality.solution import History, Outcome, Solution, flat_report, report
+from gnejax.optimality.status import Status
 from gnejax.solving.checks import Checks
+from gnejax.solving.direct import Direct
 from gnejax.solving.kinks import with_natural_sides
 from gnejax.solving.loop import Descent, Loop, State, once
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
+_IDLE = np.int32(Status.INFEASIBLE)  # A status that no stage works on
 
 
 class Stage(NamedTuple):
@@ -60,6 +65,7 @@ class Plan:
     tol: float
     max_steps: int
     history: bool
+    direct: Direct | None  # Is tried first
 
     @property
     def judged(self) -> Model:
@@ -89,9 +95,29 @@ class Plan:
     def is_unfinished(self, outcome: Outcome) -> Any:
         return functools.reduce(operator.or_, (stage.needed(outcome) for stage in self.later))
 
-    def first(self, data: Data, x0: Start) -> Outcome:
-        """Repair the start and run the main method."""
-        return self.main(data, self.begin(data, x0))
+    def attempt(self, data: Data, tableau: Tableau, x0: Start) -> Outcome:
+        """The direct solve. Unless it has `CONVERGED`, go on to `first`."""
+        assert self.direct is not None
+        return self.direct.attempt(self.tol, data, tableau, x0)
+
+    def attempt_and_report(self, data: Data, tableau: Tableau, x0: Start) -> Solution:
+        return self.report(data, self.attempt(data, tableau, x0))
+
+    def whole(self, spread: Callable[[Any], Any], data: Data, x0: Start) -> Outcome:
+        """Every stage, for a caller who cannot see the outcome.
+
+        `spread` wraps the stage that every lane needs, and may change how `vmap` runs it.
+        """
+        if self.direct is None:
+            return self.finish(data, spread(self.first)(data, x0))
+        outcome = spread(self.attempt)(data, self.direct.tabulate(data), x0)
+        declined = outcome.status != int(Status.CONVERGED)
+        return once(declined, lambda _: self.finish(data, self.first(data, x0, declined)), outcome)
+
+    def first(self, data: Data, x0: Start, live: Array | bool = True) -> Outcome:
+        """Repair the start and run the main method. Under `vmap`, only in the `live` lanes."""
+        begun = self.begin(data, x0)
+        return self.main(data, begun._replace(status=jnp.where(live, begun.status, _IDLE)))
 
     def begin(self, data: Data, x0: Start) -> Begun:
         """Prepare the start. It is repaired if the main method needs that."""
@@ -142,6 +168,9 @@ class Plan:
     def report(self, data: Data, outcome: Outcome) -> Solution:
         return report(Problem(self.judged, data), outcome)
 
+    def flat_report(self, data: Data, outcome: Outcome) -> Solution:
+        return flat_report(Problem(self.judged, data), outcome)
+
     @property
     def _main_steps(self) -> int:
         """The main method leaves a fallback some of the steps."""
@@ -188,4 +217,5 @@ def make_plan(
     tol = precision(float_type()).tol if tol is None else number_between(tol, "tol", 0, 1)
     steps = methods[0].default_steps if max_steps is None else max_steps
     steps = min(whole_number(steps, "max_steps", 0), _MOST_STEPS)
-    return Plan(model, methods, tol, steps, bool(history))
+    direct = Direct.of(model, steps) if isinstance(method, Auto) and not history else None
+    return Plan(model, methods, tol, steps, bool(history), direct)

@@ -13,7 +13,7 @@ import gnejax as gx
 from benchmarks.games import planted_quadratic
 from gnejax import kernels
 from gnejax.cli import app
-from gnejax.drivers import programs, single
+from gnejax.drivers import ahead, programs
 from gnejax.drivers.products import with_plain_products
 
 pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
@@ -45,7 +45,7 @@ def doubling():
     two, values = np.array(2.0), np.arange(5.0)
     program = programs.Compiler(jax.lax.mul, two, values, (jax.devices()[0],)).program(4, 4)
     np.testing.assert_array_equal(program(two, values, np.array([4, 0, 2])), [8, 0, 4])
-    assert single._Program(lambda a, b: a * b, (two, two), small=True)(two, two) == 4
+    assert ahead.Ahead(lambda a, b: a * b, (two, two), small=True)(two, two) == 4
     assert program.in_turn == kernels.is_kernel(program.compiled)
     return program.in_turn
 
@@ -65,16 +65,17 @@ def test_every_stage_of_the_market_is_one_kernel(solve, executables):
 
 @pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
 def test_a_game_of_matrices_is_one_kernel(solve, executables):
-    game, _, truth = planted_quadratic(players=3, width=4)
-    found = solve(game)
+    game, _, _, truth = planted_quadratic(players=3, width=4)
+    found = solve(game, method=gx.EGNE(direction="cone"))
     np.testing.assert_allclose(found.flat - truth, 0, atol=1e-8)
     assert len(executables) >= 3 and all(map(kernels.is_kernel, executables))
 
 
+@pytest.mark.parametrize("as_sums", [False, True])
 @pytest.mark.parametrize(
     "product", ["ij,kj->ik", "ji,jk->ik", "ji,kj->ik", "ibj,kjb->bik", "jil,klj->ik"]
 )
-def test_a_product_in_any_form_is_inline(product):
+def test_a_product_in_any_form_is_inline(product, as_sums):
     sizes, random = {"i": 5, "j": 6, "k": 7, "b": 3, "l": 2}, np.random.default_rng(0)
     operands = [random.normal(size=[*map(sizes.get, a)]) for a in re.split(",|->", product)[:2]]
 
@@ -82,7 +83,7 @@ def test_a_product_in_any_form_is_inline(product):
         once = lambda scale: jax.numpy.einsum(product, scale * a, b)
         return jax.lax.map(once, np.arange(3.0)).sum(0)
 
-    kernel = kernels.as_kernel(with_plain_products(thrice))
+    kernel = kernels.as_kernel(with_plain_products(thrice, as_sums))
     compiled = kernels.try_compile(jax.jit(kernel).lower(*operands))
     assert kernels.is_kernel(compiled)
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))

@@ -9,7 +9,7 @@ from fresh_process import assert_runs
 
 import gnejax as gx
 from gnejax import kernels
-from gnejax.drivers import single
+from gnejax.drivers import ahead
 
 TARGET = np.arange(1.0, 7) / 4
 
@@ -32,7 +32,7 @@ def compiled(monkeypatch):
         kinds.append(kind or "refused")
         return result
 
-    monkeypatch.setattr(single, "try_compile", spy)
+    monkeypatch.setattr(ahead, "try_compile", spy)
     return kinds
 
 
@@ -73,10 +73,11 @@ def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
 
 
 def test_a_start_or_another_method_compiles_only_what_differs(compiled):
-    game = segment()
-    gx.solve(game)
+    game, cone = segment(), gx.EGNE(direction="cone")
+    gx.solve(game, method=cone)
     assert len(compiled) == 5
-    np.testing.assert_allclose(gx.solve(game, (0.0, 0.0)).flat, [0.75, 0.25], rtol=1e-8)
+    found = gx.solve(game, (0.0, 0.0), method=cone)
+    np.testing.assert_allclose(found.flat, [0.75, 0.25], rtol=1e-8)
     assert len(compiled) == 6
     np.testing.assert_allclose(gx.solve(game, method=gx.Rosen()).flat, [0.75, 0.25], rtol=1e-8)
     assert len(compiled) == 10

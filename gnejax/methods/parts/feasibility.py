@@ -79,13 +79,13 @@ def default_start(problem: Problem) -> Array:
 def keep_to_bounds(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
     """As `repair`, for a method that needs no feasible start."""
     x = jnp.clip(x0, problem.lower, problem.upper)
-    given, possible = _is_possible(problem, x0)
+    given, possible = is_possible(problem, x0)
     status = jnp.where(possible, int(Status.CONVERGED), int(Status.INFEASIBLE))
     status = jnp.where(given, status, int(Status.NON_FINITE)).astype(jnp.int32)
     return problem.point(jnp.where(given, x, x0)), typical_size(problem, x), status
 
 
-def _is_possible(problem: Problem, x0: Array) -> tuple[Array, Array]:
+def is_possible(problem: Problem, x0: Array) -> tuple[Array, Array]:
     """Whether the start and the bounds are numbers, and whether the bounds also leave room."""
     given = jnp.isfinite(x0).all() & ~(jnp.isnan(problem.lower) | jnp.isnan(problem.upper)).any()
     return given, given & (problem.lower <= problem.upper).all()
@@ -123,7 +123,7 @@ def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
         point = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, point)
         return point, jnp.where(keep, status, found), count + 1
 
-    given, possible = _is_possible(problem, x0)
+    given, possible = is_possible(problem, x0)
 
     def going(carry: tuple[Point, Array, Array]) -> Array:
         return possible & (carry[1] != int(Status.CONVERGED)) & (carry[2] < len(margins))

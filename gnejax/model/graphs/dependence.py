@@ -77,7 +77,7 @@ class Dependence:
         """The outputs."""
         values = {slot: _constant(value) for slot, value in graph.constants.items()}
         values.update(zip(graph.inputs, inputs, strict=True))
-        for step in _needed(graph):
+        for step in graph.needed():
             results = self._step(graph, step, [values[slot] for slot in step.inputs])
             values.update(zip(step.outputs, results, strict=True))
         return [values[slot] for slot in graph.outputs]
@@ -338,16 +338,6 @@ class Dependence:
                 return carry + results[len(carry) :]
             carry = grown
         return None
-
-
-def _needed(graph: Graph) -> list[Step]:
-    """The steps that the outputs use."""
-    used, steps = set(graph.outputs), []
-    for step in reversed(graph.steps):
-        if not used.isdisjoint(step.outputs):
-            used.update(step.inputs)
-            steps.append(step)
-    return steps[::-1]
 
 
 def _gather(numbers: np.ndarray, indices: Value, params: dict[str, Any]) -> np.ndarray:

@@ -83,6 +83,15 @@ class Graph:
     def types_of(self, slots: Sequence[int]) -> list[Type]:
         return [self.types[slot] for slot in slots]
 
+    def needed(self) -> list[Step]:
+        """The steps that the outputs use."""
+        used, steps = set(self.outputs), []
+        for step in reversed(self.steps):
+            if not used.isdisjoint(step.outputs):
+                used.update(step.inputs)
+                steps.append(step)
+        return steps[::-1]
+
     def walk(self) -> Iterator[Step]:
         """Every step, those inside loops, branches and custom calls included."""
         for step in self.steps:

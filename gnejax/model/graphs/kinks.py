@@ -94,6 +94,8 @@ def _inside(custom: Custom) -> Roughness:
 
 
 def _opaque_operations(graph: Graph, step: Step) -> Iterator[str]:
+    if isinstance(step.operation, Custom) and step.operation.label == "inner_solve":
+        yield "solve"  # An equilibrium has a kink wherever its active set changes.
     if _is_real(graph, step):
         if step.name in _OPAQUE:
             yield _OPAQUE[step.name]

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from gnejax.model.graphs.graph import REVERSIBLE_WHILE, Custom, Graph, Step, map_params, record
 
@@ -22,20 +22,39 @@ def replay(graph: Graph, *inputs: Any) -> list[Any]:
     is differentiated later is an equilibrium, which moves with all that those gradients read.
     """
     values = graph.constants | dict(zip(graph.inputs, inputs, strict=True))
+    axes = varying_axes(inputs)
     for step in graph.steps:
-        results = apply(step, [values[slot] for slot in step.inputs])
+        results = apply(step, _varying([values[slot] for slot in step.inputs], axes), axes)
         values.update(zip(step.outputs, results, strict=True))
-    return [values[slot] for slot in graph.outputs]
+    return _varying([values[slot] for slot in graph.outputs], axes)
 
 
-def apply(step: Step, inputs: Sequence[Any]) -> Sequence[Any]:
-    """The outputs of one step."""
+def varying_axes(tree: Any) -> frozenset[Any]:
+    """The axes of a `shard_map` along which some of these values differ."""
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return frozenset()
+    kinds = (jax.typeof(leaf).manual_axis_type for leaf in jax.tree.leaves(tree))
+    return frozenset().union(*(kind.varying for kind in kinds))
+
+
+def _varying(values: list[Any], axes: frozenset[Any]) -> list[Any]:
+    """A primitive's operands, and a loop's carry, must all vary along the same axes."""
+    if not axes:
+        return values
+    missing = (tuple(axes - varying_axes(value)) for value in values)
+    return [jax.lax.pcast(v, m, to="varying") for v, m in zip(values, missing, strict=True)]
+
+
+def apply(step: Step, inputs: Sequence[Any], axes: frozenset[Any] = frozenset()) -> Sequence[Any]:
+    """The outputs of one step, whose inputs vary along these axes of a `shard_map`."""
     operation = step.operation
     if isinstance(operation, Custom):
         return _call_custom(operation, inputs)
     if step.name == "stop_gradient":
         return jax.lax.stop_gradient(inputs) if step.params.get("obeyed") else inputs
-    params = map_params(step.params, Graph, _jaxpr_of)
+    if step.name == "pvary":
+        return inputs
+    params = map_params(step.params, Graph, functools.partial(_jaxpr_of, axes))
     if step.name in _PRODUCTS and params["precision"] is None:
         params["precision"] = _matmul_precision()
     bind = functools.partial(operation.bind, **operation.get_bind_params(params))
@@ -104,8 +123,10 @@ def _inexact(value: Any) -> bool:
     return jnp.issubdtype(value.dtype, jnp.inexact)
 
 
-def _jaxpr_of(graph: Graph) -> Any:
-    specs = [kind.spec for kind in graph.types_of(graph.inputs)]
+def _jaxpr_of(axes: frozenset[Any], graph: Graph) -> Any:
+    specs: list[Any] = [kind.spec for kind in graph.types_of(graph.inputs)]
+    if axes:
+        specs = _varying([jnp.empty(spec.shape, spec.dtype) for spec in specs], axes)
     closed = jax.make_jaxpr(functools.partial(replay, graph))(*specs)
     return closed if graph.closed else closed.jaxpr
 
@@ -136,8 +157,8 @@ def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
         results = replay(custom.rule, *at, *moving)
         changes = iter(results[len(returned) :])
         return results[: len(returned)], [
-            jnp.asarray(next(changes)) if k.inexact else np.zeros(k.shape, jax.dtypes.float0)
-            for k in returned
+            jnp.asarray(next(changes)) if k.inexact else zero_from_primal(value, True)
+            for k, value in zip(returned, results, strict=False)
         ]
 
     function = jax.custom_jvp(lambda *inputs: replay(primal, *inputs))

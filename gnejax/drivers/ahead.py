@@ -1,0 +1,56 @@
+"""Compile a function in the background, as one CPU kernel if it can be one."""
+
+import concurrent.futures
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+
+from gnejax.drivers.products import with_plain_products
+from gnejax.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.promotion import with_usual_promotion
+
+# If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
+_SMALL_ARRAY = 2**16
+
+
+class Ahead:
+    """A function under `jit`. For a small game on a CPU, it starts to compile at once.
+
+    Attributes:
+        outputs: The shapes of its results, if it is `small`.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: Any, small: bool | None) -> None:
+        """If `small` is None, the arrays in this function decide it."""
+        self._function: Callable[..., Any] = (jitted := jax.jit(with_usual_promotion(function)))
+        self._compiling = None
+        self.small, self.outputs = False, None
+        if small is False:
+            return
+        traced = jitted.trace(*arguments)
+        self.small = small or largest_array(traced.jaxpr.jaxpr) <= _SMALL_ARRAY
+        if not self.small:
+            return
+        self.outputs = traced.out_info
+        lowered = jax.jit(as_kernel(with_plain_products(jitted))).lower(*arguments)
+        lowered = lowered if fits_kernel(lowered) else traced.lower()
+        thread = concurrent.futures.ThreadPoolExecutor(1)
+        self._compiling = thread.submit(try_compile, lowered, quickly=True)
+        thread.shutdown(wait=False)
+
+    def wait(self) -> Callable[..., Any]:
+        """The function, once it is compiled."""
+        if compiling := self._compiling:
+            self._function, self._compiling = compiling.result() or self._function, None
+        return self._function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.wait()(*arguments)
+
+
+def largest_array(jaxpr: core.Jaxpr) -> int:
+    """The most entries in any of its values."""
+    sizes = [getattr(v.aval, "size", 0) for e in jaxpr.eqns for v in (*e.invars, *e.outvars)]
+    return max([0, *sizes, *map(largest_array, core.subjaxprs(jaxpr))])

@@ -1,0 +1,54 @@
+"""A batch where lanes run in step, as on a GPU, and one that runs in kernels under `jit`."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import gnejax as gx
+from benchmarks.lanes import useful_share
+from gnejax.drivers import staged
+
+
+def rotating():
+    """Cone EGNE spirals in to (at, 0), the more slowly the smaller c is."""
+    first = lambda x, p: p["c"] * (x[0] - p["at"]) ** 2 / 2 - (x[0] - p["at"]) * x[1]
+    second = lambda x, p: p["c"] * x[1] ** 2 / 2 + (x[0] - p["at"]) * x[1]
+    return gx.Game([gx.Player(first), gx.Player(second)], params={"c": 1.0, "at": 0.0})
+
+
+CONE = gx.EGNE(direction="cone", eta=0.2)
+
+
+def test_slow_lanes_are_regrouped_and_return_to_their_places():
+    at, c = np.arange(1.0, 61), np.where(np.arange(60) % 17 == 3, 0.4, 3.0)
+    share, found = useful_share(
+        lambda: gx.solve_batch(
+            rotating(), starts=60, params={"c": c, "at": at}, method=CONE, chunk_size=16
+        )
+    )
+    assert found.converged.all()
+    np.testing.assert_allclose(found.flat.T, [at, 0 * at], atol=1e-6)
+    assert found.steps.mean() / found.steps.max() < 0.3 and 0.7 < share <= 1
+
+
+def test_a_batch_under_jit_runs_in_kernels_that_share_its_lanes(monkeypatch):
+    monkeypatch.setattr(staged, "_LEAST_LANES", 2)
+    monkeypatch.setattr(staged, "cores", lambda: 2)
+    game, at = rotating(), np.arange(1.0, 8)
+
+    def loss(at):
+        found = gx.solve_batch(
+            game, starts=7, seed=jax.random.key(1), params={"at": at}, method=CONE
+        )
+        return jnp.sum(found.x[0] ** 2), found.x[0]
+
+    compiled = jax.jit(jax.grad(loss, has_aux=True)).lower(at).compile()
+    entry, code = (
+        compiled.as_text().rpartition("\nENTRY ")[2],
+        compiled.runtime_executable().serialize(),
+    )
+    calls = re.findall(r"%(\S+) = \(f64\[4,2\].* call\(", entry)  # Of four lanes each
+    assert len(calls) == 2 and all(f"{call}_kernel".encode() in code for call in calls)
+    np.testing.assert_allclose(compiled(at), [2 * at, at], rtol=1e-7)
