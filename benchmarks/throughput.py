@@ -9,6 +9,10 @@ run in a fresh process. `--without-peer` leaves NashOpt out.
 import functools
 import importlib.metadata
 import importlib.util
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +22,7 @@ import numpy as np
 import gnejax as gx
 from benchmarks import peer
 from benchmarks.games import HIGH, LOW, plain_internet, plain_market, planted_quadratic
+from benchmarks.lanes import useful_share
 from benchmarks.measuring import (
     Row,
     compare,
@@ -30,12 +35,13 @@ from benchmarks.measuring import (
     timed_first,
     use_float64,
 )
+from benchmarks.sparse_games import coasting, driving, driving_scenes
 from benchmarks.truth import best_responses, is_right, market_equilibrium
 from gnejax.drivers.devices import cores
 from gnejax.games.seasonal import random_market_data, seasonalization
 from gnejax.model.problem import Problem, bind
 
-STARTS, LP_STARTS, PEER_STARTS, PLAYERS = 4096, 1024, 7, 20
+STARTS, LP_STARTS, LQ_GAMES, PEER_STARTS, PLAYERS = 4096, 1024, 1024, 7, 20
 PAIRS = 5  # Of the two sides of a ratio that is timed in alternation
 
 
@@ -54,6 +60,7 @@ def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
     call()
     seconds, found = timed(call, repeats)
     truth = truth(found.flat) if callable(truth) else truth
+    found = jax.device_get(found)
     right = int((found.converged & is_right(found.flat, truth)).sum())
     return Batch(
         seconds / right if right else np.inf, right, len(found.flat), found.evaluations.mean()
@@ -131,7 +138,8 @@ class Suite:
     """One method per group of rows. What several rows need is measured once."""
 
     ROWS = (
-        "market", "internet", "scenarios", "lp", "warm", "first", "large", "many", "floor", "lq",
+        "market", "internet", "traced", "lq", "first", "command", "lanes", "scenarios", "lp",
+        "warm", "large", "many", "floor",
     )  # fmt: skip
 
     def __init__(self, with_peer: bool) -> None:
@@ -164,18 +172,17 @@ class Suite:
 
     def versus(self, work: str, ours: Any, theirs: peer.Timing, least: float = 0) -> Row:
         seconds, shown = (ours.seconds, ours) if isinstance(ours, Batch) else (ours, duration(ours))
-        against = f"NashOpt {theirs.solver}".strip() + f": {duration(theirs.seconds)}"
-        return compare(work, shown, against, theirs.seconds / seconds, least)
+        return compare(work, shown, _named(theirs), theirs.seconds / seconds, least)
 
     def market(self) -> Iterator[Row]:
-        yield self.versus("2020 market, 4,096 starts", self.market_batch, self.peer_market, 1000)
+        yield self.versus("2020 market, 4,096 starts", self.market_batch, self.peer_market, 4000)
 
     def internet(self) -> Iterator[Row]:
         theirs = peer.Timing(np.nan, "")
         if self.with_peer:
             starts = np.random.default_rng(0).uniform(1e-2, 1 / PLAYERS, (PEER_STARTS, PLAYERS))
             theirs = peer.time_nonlinear(peer.internet(PLAYERS), starts, 1, self.network_truth)
-        yield self.versus("Internet, 20 players, 4,096 starts", self.internet_batch, theirs, 300)
+        yield self.versus("Internet, 20 players, 4,096 starts", self.internet_batch, theirs, 1200)
 
     def scenarios(self) -> Iterator[Row]:
         random, base = np.random.default_rng(0), self.game.params
@@ -222,7 +229,7 @@ class Suite:
         ours, theirs = np.median(pairs, axis=0)
         against, ratio = f"NashOpt: {duration(theirs)}", ours / theirs
         ratio = ratio if theirs < np.inf else np.nan  # A wrong answer is nothing to compare with.
-        yield compare("First market solve", duration(ours), against, ratio, most=2)
+        yield compare("First market solve", duration(ours), against, ratio, most=1)
 
     def large(self) -> Iterator[Row]:
         small, large = (in_fresh_process(large_market, gencos) for gencos in (100, 1000))
@@ -255,18 +262,88 @@ class Suite:
             ours, against = duration(batch.seconds), f"{sum_} = {duration(floor)}"
             yield compare(f"{name} against its floor", ours, against, batch.seconds / floor)
 
+    def traced(self) -> Iterator[Row]:
+        prices = self.game.params["prices"]
+        prices = prices * np.random.default_rng(0).lognormal(0, 0.2, (STARTS, *prices.shape))
+
+        def solve(prices: Any) -> Any:
+            return gx.solve_batch(
+                self.game, starts=STARTS, params={"prices": prices}, progress=False
+            )
+
+        def january(prices: Any) -> Any:
+            found = solve(prices)
+            return found.x[0][:, 0].sum(), found
+
+        with_gradient = jax.jit(jax.grad(january, has_aux=True))
+        plain = solve(prices)
+        for work, most, call in (
+            ("`jit`", 1.5, jax.jit(solve)),
+            (
+                "`jit` and `grad`",
+                2.5,
+                lambda prices: jax.block_until_ready(with_gradient(prices))[1],
+            ),
+        ):
+            calls = functools.partial(call, prices), functools.partial(solve, prices)
+            pairs = [[time_batch(each, plain.flat, 1) for each in calls] for _ in range(PAIRS)]
+            ours, theirs = (sorted(runs)[PAIRS // 2] for runs in zip(*pairs, strict=True))
+            against, ratio = (
+                f"The plain call: {duration(theirs.seconds)}",
+                ours.seconds / theirs.seconds,
+            )
+            yield compare(f"4,096 market scenarios under {work}", ours, against, ratio, most=most)
+
     def lq(self) -> Iterator[Row]:
-        for players, width in ((3, 1), (10, 5)):
-            game, matrices, truth = planted_quadratic(players, width)
+        for players, width, rows in ((3, 1, 2), (10, 5, 2), (8, 5, 20)):
+            game, matrices, linear, truth = planted_quadratic(players, width, rows, LQ_GAMES)
             theirs = peer.Timing(np.nan, "")
             if self.with_peer:
-                theirs = peer.time_quadratic(matrices, truth)[0]
+                theirs = peer.time_quadratic(matrices, truth[0])[0]
             gx.solve(game)
             seconds, found = timed(functools.partial(gx.solve, game), 21)
-            seconds = seconds if found.converged and is_right(found.flat, truth) else np.inf
-            work = f"Linear-quadratic, {len(truth)} variables"
-            yield self.versus(f"{work}, one solve", seconds, theirs)
-            yield self.versus(f"{work}, 1,024 starts", self.starts(game, truth, 1024), theirs)
+            seconds = seconds if found.converged and is_right(found.flat, truth[0]) else np.inf
+            work = f"Linear-quadratic, {players * width} variables and {rows} rows"
+            against, ratio = _named(theirs), seconds / theirs.seconds
+            yield compare(f"{work}, one solve", duration(seconds), against, ratio, most=2)
+            many = time_batch(functools.partial(gx.solve_batch, game, params=linear), truth)
+            yield self.versus("The same, 1,024 linear terms", many, theirs, 3)
+
+    def command(self) -> Iterator[Row]:
+        def run(home: str) -> float:
+            folders = {"HOME": home, "XDG_CACHE_HOME": home, "LOCALAPPDATA": home}
+            line = [sys.executable, "-m", "gnejax", "seasonalize"]
+            options: Any = {"env": os.environ | folders, "check": True, "capture_output": True}
+            return timed(lambda: subprocess.run(line, **options).returncode)[0]
+
+        pairs = []
+        for _ in range(PAIRS):
+            with tempfile.TemporaryDirectory() as home:
+                pairs.append((run(home), run(home)))
+        first, second = np.median(pairs, axis=0)
+        against = f"The first: {duration(first)}"
+        yield compare(
+            "`make run`, the second time", duration(second), against, second / first, most=0.33
+        )
+
+    def lanes(self) -> Iterator[Row]:
+        scenes = driving_scenes(2, 1024)
+        for work, solve in (
+            ("4,096 market starts", lambda: gx.solve_batch(plain_market(), starts=STARTS)),
+            (
+                "1,024 driving scenes",
+                lambda: gx.solve_batch(driving(2, 10), coasting(scenes, 10), params=scenes),
+            ),
+        ):
+            share, found = useful_share(solve)
+            ours = f"{share:.0%} ({found.converged.sum():,} converged)"
+            against = f"All waiting for the slowest: {found.steps.mean() / found.steps.max():.0%}"
+            met = "yes" if share > 0.8 else "**no**"
+            yield Row(f"Useful lane-steps on the GPU path, {work}", ours, against, "", "> 80%", met)
+
+
+def _named(theirs: peer.Timing) -> str:
+    return f"NashOpt {theirs.solver}".strip() + f": {duration(theirs.seconds)}"
 
 
 def main() -> None:
