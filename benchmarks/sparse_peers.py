@@ -84,21 +84,21 @@ class Driving:
             "lbg": np.repeat([0, -np.inf], [4 * cars * steps, len(apart) * steps]),
             "ubg": np.zeros(rows.numel()),
         }
-        problem = {"x": x, "p": p, "f": potential, "g": rows}
+        self.problem = problem = {"x": x, "p": p, "f": potential, "g": rows}
         self.cold = Ipopt(problem, self.bounds)
         self.warm = Ipopt(problem, self.bounds, **STAY_CLOSE)
         self.evaluate = casadi.Function("evaluate", [x, p], [potential, rows])
 
     def solve(self, scene: Params) -> Run:
         """From the coasting start."""
-        return self.cold.solve(x0=np.ravel(games.coasting(scene, self.steps)), p=_packed(scene))
+        return self.cold.solve(x0=np.ravel(games.coasting(scene, self.steps)), p=packed(scene))
 
     def is_right(self, flat: np.ndarray, scene: Params) -> bool:
         """Whether `flat` is feasible, and IPOPT started there stays and finds nothing lower.
 
         There are several equilibria, so an answer cannot be compared with IPOPT's own.
         """
-        p, bounds = _packed(scene), self.bounds
+        p, bounds = packed(scene), self.bounds
         potential, rows = (value.full().ravel() for value in self.evaluate(flat, p))
         misses = [bounds["lbx"] - flat, flat - bounds["ubx"], bounds["lbg"] - rows, rows]
         if not np.concatenate(misses).max() <= ACCURACY:
@@ -108,7 +108,7 @@ class Driving:
         return bool(np.abs(again - flat).max() <= DRIFT and saved <= ACCURACY * potential.item())
 
 
-def _packed(scene: Params) -> np.ndarray:
+def packed(scene: Params) -> np.ndarray:
     return np.column_stack([scene["start"], scene["wanted"]]).ravel()
 
 

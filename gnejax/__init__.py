@@ -1,6 +1,6 @@
 """Generalized Nash equilibria in JAX."""
 
-from gnejax import games, plot
+from gnejax import dynamic, games, plot
 from gnejax.analysis.design import design
 from gnejax.analysis.equilibria import distinct, sweep
 from gnejax.analysis.finding import equilibria
@@ -31,6 +31,7 @@ __all__ = [
     "Status",
     "design",
     "distinct",
+    "dynamic",
     "equilibria",
     "games",
     "plot",

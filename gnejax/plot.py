@@ -52,7 +52,7 @@ def convergence(
         cost = lane.evaluations if against == "evaluations" else np.arange(len(lane.flat))
         return cost, lane.residual if answer is None else np.linalg.norm(lane.flat - answer, axis=1)
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for label, lanes in groups:
         _lines(ax, [curve(lane) for lane in lanes], label)
     ylabel = "Residual" if answer is None else "Distance from the answer"
@@ -100,7 +100,7 @@ def field(
     # Outside its domain a constraint is NaN, and that is infeasible too.
     excess = np.nan_to_num(excess.max(axis=-1), nan=1.0, posinf=1.0, neginf=-1.0)
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     if excess.max() > 0:
         ax.contourf(across, up, excess, levels=[0, 2 * excess.max()], colors="0.87", zorder=0)
     rows = np.moveaxis(found.values[..., equality], -1, 0)
@@ -180,7 +180,7 @@ def equilibria(
     else:
         raise ValueError(f"variables must be two indices below {size}, not {variables!r}.")
 
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.scatter(
         points[:, 0], points[:, 1], s=20 + 180 * found.counts / max(found.counts.sum(), 1), zorder=4
     )
@@ -197,7 +197,7 @@ def equilibria(
     return ax
 
 
-def _axes(ax: "Axes | None") -> "Axes":
+def axes_or_new(ax: "Axes | None") -> "Axes":
     if ax is not None:
         return ax
     from matplotlib import pyplot  # Only a new figure needs a backend.

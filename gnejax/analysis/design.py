@@ -116,7 +116,7 @@ def design(
             once per scenario, and `loss` receives the batch.
         gradient_tol: Stop when the largest entry of the projected gradient has fallen to this
             share of its first value: 1e-8 in float64 and 1e-4 in float32 by default.
-        x0: The start of the first solve.
+        x0: The start of the first solve, or a `Solution` whose strategies are.
         weights: As in `solve`.
         method: As in `solve`.
         tol: As in `solve`.
@@ -178,6 +178,8 @@ def design(
             at.chosen, at.loss, at.gradient, state, lambda p: objective(p, at.solution.flat)[0]
         )
         return clip(moved), state._replace(slow=None if state.slow is None else clip(state.slow))
+
+    x0 = x0.x if isinstance(x0, Solution) else x0
 
     def cold_start(data: Data) -> Array:
         if x0 is None:

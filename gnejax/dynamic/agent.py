@@ -1,0 +1,60 @@
+"""What users write: a player of a dynamic game, one step at a time."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+Function = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
+class Limits:
+    """Constraints over a horizon of T steps. Each returns a scalar, an array or a pytree.
+
+    Attributes:
+        state_inequality: `state_inequality(x) <= 0` at steps 1 to T. The start is given.
+        control_inequality: `control_inequality(x, u) <= 0` at steps 0 to T - 1.
+        control_equality: `control_equality(x, u) == 0` at steps 0 to T - 1.
+        terminal_inequality: `terminal_inequality(x) <= 0` at step T.
+        terminal_equality: `terminal_equality(x) == 0` at step T.
+    """
+
+    state_inequality: Function | None = None
+    control_inequality: Function | None = None
+    control_equality: Function | None = None
+    terminal_inequality: Function | None = None
+    terminal_equality: Function | None = None
+
+    def given(self) -> dict[str, Function]:
+        """The constraints that there are, by name."""
+        named = {field.name: getattr(self, field.name) for field in dataclasses.fields(Limits)}
+        return {name: function for name, function in named.items() if function is not None}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Agent(Limits):
+    """One decision maker, who minimises Σ cost(x_t, u_t) + terminal_cost(x_T), for t below T.
+
+    `u` is a tuple with each agent's control. `x` is a tuple with each agent's state, or the one
+    state that all of them steer. It also takes the five constraints of `DynamicGame`, by keyword,
+    and these bind it alone.
+
+    Attributes:
+        cost: `cost(x, u)`, a scalar for one step.
+        control: The shape of its control at one step, or a pytree of shapes.
+        dynamics: `dynamics(state, control)`, its own next state from its own state and control.
+            Leave it out if the game has one shared state.
+        terminal_cost: `terminal_cost(x)`, of the last state.
+        lower: `{"state": ..., "control": ...}`, or just one of the two. Each broadcasts to all T
+            steps, or is a function of `params`. The starting state is exempt.
+        upper: Likewise.
+        name: Used in messages and plots.
+    """
+
+    cost: Function
+    control: Any = ()
+    dynamics: Function | None = None
+    terminal_cost: Function | None = None
+    lower: Any = None
+    upper: Any = None
+    name: str | None = None

@@ -1,0 +1,229 @@
+"""A game over a horizon, and what can be done with its plans."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.dynamic.agent import Agent, Function, Limits
+from gnejax.dynamic.motion import Motion
+from gnejax.dynamic.stages import Params, Plans, Stages, at, controls_of, prepend
+from gnejax.dynamic.transcription import Rows, Transcription, one_step_on
+from gnejax.model.arrays import as_precise_floats, whole_number
+from gnejax.model.game import Game, resolve
+from gnejax.model.layout import label_of
+from gnejax.optimality.solution import Multipliers, Solution
+
+
+class DynamicGame(Game):
+    """Agents that each choose all their controls at once: an open-loop game, and a `Game`.
+
+    Agent v's strategy is `{"state": ..., "control": ...}`, with `horizon + 1` states, of which the
+    first is the start, and `horizon` controls. `params["start"]` is the starting state.
+
+    Args:
+        agents: The agents, in the order of `x` and `u`.
+        horizon: The number of steps, T.
+        start: One state for each agent, or the shared state. A state is an array or a pytree.
+            Lists and tuples that can be one array become one.
+        dynamics: `dynamics(x, u)`, the next shared state. Leave it out if each agent has its own.
+        state_inequality: Shared `state_inequality(x) <= 0` at steps 1 to T.
+        control_inequality: Shared `control_inequality(x, u) <= 0` at steps 0 to T - 1.
+        control_equality: Shared `control_equality(x, u) == 0` at steps 0 to T - 1.
+        terminal_inequality: Shared `terminal_inequality(x) <= 0` at step T.
+        terminal_equality: Shared `terminal_equality(x) == 0` at step T.
+        params: A dict of further parameters. If given, every function takes `params` last.
+        timed: If true, every function but a bound takes the step's number t first. It counts
+            from `params["time"]`, which is 0 by default.
+    """
+
+    def __init__(
+        self,
+        agents: Sequence[Agent],
+        horizon: int,
+        start: Any,
+        *,
+        dynamics: Function | None = None,
+        state_inequality: Function | None = None,
+        control_inequality: Function | None = None,
+        control_equality: Function | None = None,
+        terminal_inequality: Function | None = None,
+        terminal_equality: Function | None = None,
+        params: Params | None = None,
+        timed: bool = False,
+    ) -> None:
+        labels = _labels(agents, shared=dynamics is not None)
+        self._horizon = whole_number(horizon, "horizon", least=1)
+        stages = Stages(tuple(agents), labels, dynamics, bool(timed), params is not None)
+        defaults = _defaults(params, start, stages)
+        shared = Limits(
+            state_inequality=state_inequality,
+            control_inequality=control_inequality,
+            control_equality=control_equality,
+            terminal_inequality=terminal_inequality,
+            terminal_equality=terminal_equality,
+        )
+        written = Transcription(stages, self._horizon, shared)
+        players = [written.player(v, stages.start(v, defaults)) for v in range(len(agents))]
+        inequality, equality = map(written.constraint, ("inequality", "equality"))
+        super().__init__(players, inequality, equality, defaults)
+        self._rows, self._anchored = written.rows, written.anchored
+        self._motion = Motion(stages, defaults)
+
+    @property
+    def horizon(self) -> int:
+        """The number of steps in a plan."""
+        return self._horizon
+
+    def rollout(self, controls: Any = None, params: Any = None) -> Any:
+        """The `x` in which the states follow these controls from the start. It is a good `x0`.
+
+        Args:
+            controls: Each agent's controls, which broadcast to all steps. By default zero, or the
+                nearest bound.
+            params: As for `solve_batch`. If any has a batch axis, so does the result.
+        """
+        model, values, has_axis = resolve(self, params, batched=True)
+        if controls is not None:
+            controls = self._motion.checked(controls, self._horizon)
+        program = model.compiled(DynamicGame._rollout, self)
+        if any(jax.tree.leaves(has_axis)):
+            program = jax.vmap(program, (None, jax.tree.map(lambda a: 0 if a else None, has_axis)))
+        return program(controls, values)
+
+    def _rollout(self, controls: Any, p: Params) -> Plans:
+        if controls is None:
+            model, _, _ = resolve(self, p)
+            idle = self.unflatten(jnp.clip(0.0, *model.form.bounds(model.env(p))))
+            controls = controls_of(idle)
+
+        def step(state: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
+            return (self._motion.advance(p, now[0], state, now[1]),) * 2
+
+        _, later = jax.lax.scan(
+            step, p["start"], (np.arange(self._horizon, dtype=np.int32), controls)
+        )
+        plans = self._motion.plans(prepend(p["start"], later), controls)
+        return (plans[0] | {"anchor": later}, *plans[1:]) if self._anchored else plans
+
+    def shift(self, solution: Solution, params: Any = None) -> Solution:
+        """One solve's plans and multipliers a step later, as a warm start for the next solve.
+
+        The last control is held for one more step. Only `x`, `flat` and `multipliers` change.
+
+        Args:
+            solution: Of one solve.
+            params: Those of the next solve.
+        """
+        if not isinstance(solution, Solution) or np.ndim(solution.status):
+            raise TypeError(
+                "solution must be the Solution of one solve. For a batch, use jax.vmap."
+            )
+        self._layout.flatten(solution.x, "solution.x")
+        model, values, _ = resolve(self, params)
+        x, flat, multipliers = model.compiled(DynamicGame._shift, self)(
+            solution.x, solution.multipliers, values
+        )
+        return solution.replace(x=x, flat=flat, multipliers=multipliers)  # type: ignore[attr-defined]
+
+    def _shift(
+        self, plans: Plans, prices: Multipliers, p: Params
+    ) -> tuple[Plans, Array, Multipliers]:
+        motion, steps, last = self._motion, self._horizon, at(plans, -1)
+        beyond = motion.advance(p, steps - 1, motion.state(last), controls_of(last))
+        ends = motion.plans(
+            jax.tree.map(lambda a: a[None], beyond), controls_of(at(plans, slice(-1, None)))
+        )
+        if self._anchored:
+            ends[0]["anchor"] = ends[0]["state"]
+        x = jax.tree.map(lambda a, end: jnp.concatenate([a[1:], end]), plans, ends)
+
+        def bounds(prices: Plans) -> Plans:
+            """The start has no bounds."""
+            return tuple(
+                own | {"state": jax.tree.map(lambda a: a.at[0].set(0), own["state"])}
+                for own in jax.tree.map(one_step_on, prices)
+            )
+
+        def rows(name: str, v: int | None, prices: Array) -> Array:
+            return self._rows.get((name, v), Rows()).shifted(prices, steps)
+
+        shifted = Multipliers(
+            bounds(prices.lower),
+            bounds(prices.upper),
+            rows("inequality", None, prices.inequality),
+            rows("equality", None, prices.equality),
+            tuple(rows("own_inequality", *each) for each in enumerate(prices.own_inequality)),
+            tuple(rows("own_equality", *each) for each in enumerate(prices.own_equality)),
+        )
+        return x, self._layout.flatten(x, "x"), shifted
+
+    def costates(self, solution: Solution) -> tuple[Any, ...]:
+        """Each agent's costates at steps 1 to T: the rise in its cost per unit of state.
+
+        That is its own state, or the shared one. A batch gives a leading axis.
+        """
+        return tuple(
+            self._motion.own_state(v, self._rows["own_equality", v].by_step(prices, self._horizon))
+            for v, prices in enumerate(solution.multipliers.own_equality)
+        )
+
+
+def require_dynamic(game: Any) -> None:
+    """Check the `game` argument of a public function."""
+    if not isinstance(game, DynamicGame):
+        raise TypeError(f"game must be a DynamicGame, not {type(game).__name__}.")
+
+
+def _labels(agents: Any, shared: bool) -> list[str]:
+    """How messages refer to the agents, which are checked."""
+    if not isinstance(agents, Sequence) or not agents:
+        raise TypeError("agents must be a list of one or more Agents.")
+    labels = []
+    for v, agent in enumerate(agents):
+        if not isinstance(agent, Agent):
+            raise TypeError(f"player {v} is a {type(agent).__name__}, and must be an Agent.")
+        labels.append(label_of(v, agent.name))
+        if shared == (agent.dynamics is not None):
+            raise ValueError(
+                f"{'Both' if shared else 'Neither'} the game {'and' if shared else 'nor'} "
+                f"{labels[v]} has dynamics. Give dynamics to every Agent, for states of their own, "
+                "or to the DynamicGame alone, for one shared state."
+            )
+    return labels
+
+
+def _defaults(params: Any, start: Any, stages: Stages) -> Params:
+    """The user's `params`, with the start and perhaps the time."""
+    if not isinstance(params, dict | None):
+        raise TypeError(
+            f"params must be a dict, since the start is added to it, not {type(params).__name__}. "
+            "Make it an entry of one."
+        )
+    if "start" in (params or {}):
+        raise ValueError("params has an entry 'start'. Pass the starting state as start= instead.")
+    start, agents = _as_state(start), len(stages.agents)
+    if not jax.tree.leaves(start):
+        raise ValueError("start is empty: a dynamic game needs a state.")
+    if not stages.dynamics:
+        start = tuple(start) if isinstance(start, list | tuple) else start
+        if (len(start) if isinstance(start, tuple) or np.ndim(start) else 0) != agents:
+            raise ValueError(f"start must list one state for each of the {agents} agents.")
+    return {"start": start, **({"time": np.int32(0)} if stages.timed else {}), **(params or {})}
+
+
+def _as_state(value: Any) -> Any:
+    """Floats, with each list or tuple that can be one array made so."""
+
+    def convert(node: Any) -> Any:
+        try:
+            return as_precise_floats(node, "start")
+        except ValueError:
+            if type(node) not in (list, tuple):
+                raise
+            return tuple(map(_as_state, node))
+
+    return jax.tree.map(convert, value, is_leaf=lambda node: type(node) in (list, tuple))

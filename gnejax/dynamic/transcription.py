@@ -1,0 +1,190 @@
+"""A dynamic game as an ordinary one, in which the states are variables and the dynamics are rows.
+
+An agent's strategy holds its controls u_0 .. u_T-1 and its states x_0 .. x_T. The first state is
+only a record: an equality ties it to `params["start"]`, which is what the functions read.
+
+If all agents steer one state, each holds a copy of it, tied to everyone's controls by equalities of
+its own. Their multipliers are its costates. A shared constraint must then see the copy of whichever
+agent deviates. It sees Σ_v x^v - (agents - 1) a, where the *anchor* a belongs to agent 0, who must
+keep it equal to agent 1's copy. No agent can move the anchor alone, so the sum follows its copy.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.dynamic.agent import Limits
+from gnejax.dynamic.stages import (
+    Params,
+    Plans,
+    Stages,
+    at,
+    controls_of,
+    each_step,
+    prepend,
+    shapes_of,
+)
+from gnejax.model import Player
+from gnejax.model.strategy import Strategy
+
+_NOW, _NEXT = slice(None, -1), slice(1, None)
+
+
+class Rows(NamedTuple):
+    """The order of a constraint's rows: some for the start, then step by step, then the last."""
+
+    first: int = 0
+    per_step: int = 0
+
+    def by_step(self, values: Any, steps: int) -> Any:
+        """`(..., steps, per_step)`, from a value for each row."""
+        middle = values[..., self.first : self.first + steps * self.per_step]
+        return middle.reshape(*values.shape[:-1], steps, self.per_step)
+
+    def shifted(self, values: Array, steps: int) -> Array:
+        """A value for each row, one step later."""
+        end = self.first + steps * self.per_step
+        middle = one_step_on(self.by_step(values, steps), axis=-2)
+        return values.at[..., self.first : end].set(middle.reshape(*values.shape[:-1], -1))
+
+
+class Transcription:
+    """The functions of the ordinary game.
+
+    Attributes:
+        anchored: Whether agent 0 holds an anchor.
+        rows: For each field of `Multipliers` and each owner, or None, once it has been traced.
+    """
+
+    def __init__(self, stages: Stages, horizon: int, shared: Limits) -> None:
+        self._stages, self._horizon, self._shared = stages, horizon, shared
+        self.anchored = bool(stages.dynamics and shared.given() and len(stages.agents) > 1)
+        self.rows: dict[tuple[str, int | None], Rows] = {}
+
+    def player(self, v: int, start: Any) -> Player:
+        agent, label, steps = self._stages.agents[v], self._stages.labels[v], self._horizon
+        shape = {
+            "control": shapes_of(self._stages.control(v), steps),
+            "state": shapes_of(start, steps),
+        }
+        free = Strategy(shape, label)  # The variables that bounds apply to
+        if self.anchored and v == 0:
+            shape["anchor"] = shape["state"]
+        return Player(
+            functools.partial(self._cost, v),
+            shape | {"state": shapes_of(start, steps + 1)},
+            _bound(free, agent.lower, f"The lower bound of {label}", -np.inf),
+            _bound(free, agent.upper, f"The upper bound of {label}", np.inf),
+            self.constraint("inequality", v),
+            functools.partial(self._rows, "equality", v),
+            agent.name,
+        )
+
+    def constraint(self, kind: str, v: int | None = None) -> Callable[..., Array] | None:
+        """The "inequality" or "equality" of agent v, or the shared one, if it has any limits."""
+        limits = self._shared if v is None else self._stages.agents[v]
+        wanted = any(name.endswith(f"_{kind}") for name in limits.given())
+        return functools.partial(self._rows, kind, v) if wanted else None
+
+    def _states(self, v: int | None, plans: Plans, p: Params) -> Any:
+        """x at every step, as agent v or the shared constraints see it."""
+        later = [at(plan["state"], _NEXT) for plan in plans]
+        if not self._stages.dynamics:
+            return tuple(prepend(p["start"][w], own) for w, own in enumerate(later))
+        if v is not None or not self.anchored:
+            return prepend(p["start"], later[v or 0])
+        seen = jax.tree.map(
+            lambda a, *x: a + sum(copy - a for copy in x), plans[0]["anchor"], *later
+        )
+        return prepend(p["start"], seen)
+
+    def _cost(self, v: int, plans: Plans, p: Params) -> Array:
+        stages, steps, x = self._stages, self._horizon, self._states(v, plans, p)
+        agent, label = stages.agents[v], stages.labels[v]
+        stage = functools.partial(stages.cost, agent.cost, f"The cost of {label}", p)
+        total = each_step(stage, range(steps), at(x, _NOW), controls_of(plans)).sum()
+        if agent.terminal_cost is None:
+            return total
+        name = f"The terminal_cost of {label}"
+        return total + stages.cost(agent.terminal_cost, name, p, steps, at(x, -1))
+
+    def _rows(self, kind: str, v: int | None, plans: Plans, p: Params) -> Array:
+        stages, steps = self._stages, self._horizon
+        limits = (self._shared if v is None else stages.agents[v]).given()
+        x, u = self._states(v, plans, p), controls_of(plans)
+
+        def limit(name: str) -> Callable[..., Array]:
+            label = f"The shared {name}" if v is None else f"The {name} of {stages.labels[v]}"
+            return functools.partial(stages.rows, limits[name], label, p)
+
+        first: list[Array] = []
+        stepwise: list[Array] = []
+        last = []
+        if kind == "equality" and v is not None:
+            first, stepwise = self._dynamics(v, plans, p, x if stages.dynamics else x[v])
+        if (name := f"state_{kind}") in limits:
+            stepwise.append(each_step(limit(name), range(1, steps + 1), at(x, _NEXT)))
+        if (name := f"control_{kind}") in limits:
+            stepwise.append(each_step(limit(name), range(steps), at(x, _NOW), u))
+        if (name := f"terminal_{kind}") in limits:
+            last.append(limit(name)(steps, at(x, -1)))
+
+        table = [jnp.hstack([part.reshape(steps, -1) for part in stepwise])] if stepwise else []
+        self.rows[kind if v is None else f"own_{kind}", v] = Rows(
+            sum(part.size for part in first), sum(part.shape[1] for part in table)
+        )
+        return jnp.concatenate([part.ravel() for part in first + table + last])
+
+    def _dynamics(self, v: int, plans: Plans, p: Params, x: Any) -> tuple[list[Array], list[Array]]:
+        """start - x_0, and f(x_t, u_t) - x_t+1. With these signs the multipliers are costates."""
+        advance = functools.partial(self._stages.advance, v, p)
+        moved = each_step(advance, range(self._horizon), at(x, _NOW), controls_of(plans))
+        stepwise = _differences(moved, at(x, _NEXT))
+        if "anchor" in plans[v]:
+            stepwise += _differences(at(plans[1]["state"], _NEXT), plans[v]["anchor"])
+        return _differences(at(x, 0), at(plans[v]["state"], 0)), stepwise
+
+
+def one_step_on(prices: Array, axis: int = 0) -> Array:
+    """Drop the first step, and repeat the last but one.
+
+    The last step's prices come from the end of the horizon, and so they stay there.
+    """
+    steps = prices.shape[axis]
+    source = np.clip(np.arange(1, steps + 1, dtype=np.int32), 0, max(steps - 2, 0))
+    source[-1] = steps - 1
+    return jnp.take(prices, source, axis)
+
+
+def _differences(a: Any, b: Any) -> list[Array]:
+    return jax.tree.leaves(jax.tree.map(jnp.subtract, a, b))
+
+
+def _bound(free: Strategy, given: Any, name: str, default: float) -> Any:
+    """A bound on the controls and the later states, with none on the start."""
+
+    def checked(given: Any) -> Any:
+        if not (given is None or isinstance(given, dict)):
+            raise TypeError(
+                f"{name} must say what it bounds, as in {{'control': ..., 'state': ...}}, "
+                f"but is a {type(given).__name__}."
+            )
+        return free.bound(given, name, (), default)
+
+    def padded(vector: Any) -> Any:
+        bound, xp = free.unpack(vector), np if isinstance(vector, np.ndarray) else jnp
+        states = jax.tree.map(
+            lambda a: xp.concatenate([xp.full_like(a[:1], default), a]), bound["state"]
+        )
+        return bound | {"state": states}
+
+    def of_params(p: Params) -> Any:
+        packed = checked(given(p) if callable(given) else given)
+        return padded(packed(p) if callable(packed) else packed)
+
+    return of_params if callable(given) or callable(fixed := checked(given)) else padded(fixed)
