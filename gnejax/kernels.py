@@ -26,6 +26,11 @@ _OPTIONS: dict[str, Any] = {
 _KERNEL_OPTIONS: dict[str, Any] = {
     # Small matrix products are then inline. Through the library, a 4 × 4 takes 40 times as long.
     "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_prefer_vector_width": 512,  # Where the processor has such vectors
+}
+_FLOAT64_OPTIONS: dict[str, Any] = {
+    # Summing in a tree takes two loops for one. Only float32 needs the accuracy that this buys.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
 }
 _LEVEL = "xla_backend_optimization_level"
 _LIGHT_LEVEL = 1  # The least at which LLVM optimises: a single solve is mostly compiling.
@@ -60,7 +65,10 @@ def try_compile(lowered: Any, quickly: bool = False) -> Any:
 
     `quickly` asks LLVM for less optimisation, unless `XLA_FLAGS` sets the level.
     """
-    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in lowered.as_text() else {})
+    text = lowered.as_text()
+    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in text else {})
+    if _HINT in text and "f32>" not in text:
+        options |= _FLOAT64_OPTIONS
     if quickly and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         options[_LEVEL] = _LIGHT_LEVEL
     try:
@@ -103,7 +111,7 @@ def _probe() -> Support:
         return jax.lax.while_loop(lambda value: value < 2, lambda value: value + 1, start)
 
     unknown: frozenset[str] = frozenset()
-    options = _OPTIONS | _KERNEL_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
+    options = _OPTIONS | _KERNEL_OPTIONS | _FLOAT64_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
             empty = jax.jit(lambda: ()).lower()

@@ -14,6 +14,8 @@ from gnejax.linalg import kkt
 from gnejax.linalg.precision import precision
 from gnejax.linalg.sparse import Pattern, Sparse
 
+_FEW_ROWS = 8  # Up to this many, one loop of sums is faster than a matrix product.
+
 _gram_systems: weakref.WeakKeyDictionary[Pattern, Any] = weakref.WeakKeyDictionary()
 
 
@@ -62,9 +64,9 @@ class Rows(NamedTuple):
         """
         players, own, width = self.local.shape
         (on_local, on_dense), (ridge_local, ridge_dense) = self.split(on), self.split(ridge)
-        gram = jnp.einsum("n,ijn->ij", metric, self.dense[:, None] * self.dense[None]) if (
-            len(self.dense) <= 8
-        ) else (self.dense * metric) @ self.dense.T  # fmt: skip
+        scaled = self.dense * metric
+        few = len(scaled) <= _FEW_ROWS
+        gram = (scaled[:, None] * self.dense[None]).sum(-1) if few else scaled @ self.dense.T
         if not own:
             inverse = _inverse(gram, on_dense, ridge_dense)
             return lambda r: (inverse * jnp.where(on, r, 0)).sum(-1)
