@@ -22,6 +22,7 @@ _MOST_WARM = 600  # Variables. In a larger dense game, one Newton step costs a w
 class Auto(Spectral):
     """Scaled cone EGNE with an adapted η, then `Newton` for the starts that it does not finish.
 
+    A small linear-quadratic game is solved by pivoting instead, if it is strongly monotone.
     A game goes straight to `Newton` if it has many constraints, or long strategies and sparse
     matrices, or if a player's own constraint involves the others.
     """
@@ -43,7 +44,9 @@ class Auto(Spectral):
         """
         problem, (start, scales, found, live, _) = path.problem, path.view
         blocks, d = problem.model.layout.to_blocks, path.direction
-        stride = blocks(jnp.abs(d) / jnp.maximum(jnp.abs(start.x), 0.1 * scales.size)).max(1)
+
+        def leaps(length: Array) -> Array:
+            return length * jnp.abs(d) > _LEAP * jnp.maximum(jnp.abs(start.x), 0.1 * scales.size)
 
         def shorten(carry: tuple) -> tuple:
             length, _, count = carry
@@ -52,10 +55,10 @@ class Auto(Spectral):
             charge = path.rows.combine(found.multipliers)
             due = length * d * (charge + 1e-4 * (start.field - charge)) / problem.weights
             enough = gain >= blocks(due).sum(1) - 100 * jnp.finfo(y.dtype).eps * jnp.abs(now)
-            rash = (~enough & (length * stride > _LEAP)).any()
+            rash = (~enough & blocks(leaps(length), False).any(1)).any()
             return jnp.where(rash, length / 3, length), rash, count + 1
 
         length, spent = super().first_length(path)
-        carry = (length, live & (length * stride.max() > _LEAP), spent)
+        carry = (length, live & leaps(length).any(), spent)
         length, _, spent = jax.lax.while_loop(lambda c: c[1], shorten, carry)
         return length, spent

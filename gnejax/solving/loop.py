@@ -242,7 +242,7 @@ class _Rounds:
     def _judged(self, walk: _Walk, found: Assessment, force: Array) -> tuple[_Walk, Assessment]:
         # Far enough out, a force that never fades is small relative to x. It must also be small
         # against the forces at the start.
-        far = jnp.abs(walk.point.x).max() > 1e-1 * self.tol**-0.5 * self.watcher.size.max()
+        far = (jnp.abs(walk.point.x) > 1e-1 * self.tol**-0.5 * self.watcher.size.max()).any()
         drift = jnp.where(far, (found.error / force).max() * self.tol**0.5, 0)
         found = found._replace(residual=jnp.maximum(found.residual, drift))
         walk = walk._replace(
