@@ -18,6 +18,7 @@ from gnejax.linalg.precision import precision
 from gnejax.methods.base import number_between
 from gnejax.model.arrays import as_floats, float_type, is_traced, whole_number
 from gnejax.optimality.status import Status
+from gnejax.promotion import with_usual_promotion
 
 _MESSAGES = {
     Status.CONVERGED: "The coupled Riccati equations hold, and each gain is a best response.",
@@ -143,6 +144,7 @@ def _matrix(given: Any, name: str, steps: int | None, shapes: Any = None) -> Any
 
 
 @functools.partial(jax.jit, static_argnums=(5, 6, 7))
+@with_usual_promotion
 @jax.default_matmul_precision("highest")
 def _feedback(
     a: Array, b: Any, q: Any, r: Any, last: Any, steps: int | None, tol: float, max_steps: int

@@ -146,7 +146,10 @@ class Transcription:
         moved = each_step(advance, range(self._horizon), at(x, _NOW), controls_of(plans))
         stepwise = _differences(moved, at(x, _NEXT))
         if "anchor" in plans[v]:
-            stepwise += _differences(at(plans[1]["state"], _NEXT), plans[v]["anchor"])
+            # Mixing the two kinds of row changes neither the feasible set nor the costates. The
+            # ties' multipliers then have the costates' size, instead of being zero but for noise.
+            ties = _differences(at(plans[1]["state"], _NEXT), plans[v]["anchor"])
+            stepwise = _differences(stepwise, ties) + ties
         return _differences(at(x, 0), at(plans[v]["state"], 0)), stepwise
 
 

@@ -97,8 +97,8 @@ def test_the_dynamics_are_fixed_when_the_game_is_built():
     rate = 2.0
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         game = DynamicGame(agents(), 2, [1])
-    rate = 3.0
-    assert_allclose(game.rollout()[0]["state"], [1, 2, 4])
+        rate = 3.0
+        assert_allclose(game.rollout()[0]["state"], [1, 2, 4])
 
 
 def with_bob(start=(0.0, 0.0), game=None, **changes):

@@ -154,3 +154,18 @@ def test_an_animation_has_a_frame_for_each_state(tmp_path):
     with Image.open(tmp_path / "run.gif") as picture:
         assert picture.n_frames == STEPS + 1
     assert_allclose(ax.lines[0].get_xydata(), run.x[0]["state"])
+
+
+def test_a_fishery_with_an_idle_limit_converges_in_float32():
+    with jax.enable_x64(False):
+        fleets = [
+            Agent(lambda x, u, v=v: u[v] ** 2 - x * u[v], lower={"control": 0}) for v in (0, 1)
+        ]
+        growth = lambda x, u: x + 0.5 * x * (1 - x) - u[0] - u[1]
+        game = DynamicGame(fleets, 10, 1.0, dynamics=growth, state_inequality=lambda x: 0.4 - x)
+        solution = gx.solve(game, game.rollout(), max_steps=40)
+        assert solution.converged
+        # A fleet's catch balances its marginal profit with what the stock is worth to it.
+        plan, costate = solution.x[0], game.costates(solution)[0]
+        assert_allclose(plan["state"][:-1] - 2 * plan["control"], -costate, atol=1e-4)
+        assert_allclose(plan["state"][-1], 0.4, rtol=1e-5)
