@@ -46,7 +46,10 @@ class NewtonSystem:
     def factorise(self, shift: Array) -> kkt.Solver:
         barrier, small = self.barrier, precision(shift.dtype).ridge
         diagonal, metric = self.diagonal(shift + small)
-        weight = barrier.local.normals.map(jnp.square).times(metric)
+        # Without the bounds' stiffness. A row whose variables all reach their bounds would lose its
+        # ridge, and rounding in its value would then swing its multiplier at every step.
+        free = jnp.where(barrier.movable, barrier.view.scales.metric, 0)
+        weight = barrier.local.normals.map(jnp.square).times(free)
         return barrier.problem.kkt_solver(
             barrier.local,
             self.at.x,
