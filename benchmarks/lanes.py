@@ -8,7 +8,7 @@ from unittest import mock
 import jax
 
 import gnejax as gx
-from gnejax.drivers import devices
+from gnejax.drivers import chunks
 from gnejax.solving import loop
 
 
@@ -34,7 +34,7 @@ def as_on_accelerator() -> Iterator[list[int]]:
         return step(self, walk, view._replace(live=counted(view.live)))
 
     with (
-        mock.patch.object(devices, "is_accelerator", lambda _: True),
+        mock.patch.object(chunks, "is_accelerator", lambda _: True),
         mock.patch.object(loop._Rounds, "_step", counting_step),
     ):
         yield widths

@@ -1,0 +1,126 @@
+"""Run a function of one lane over many, in chunks of one size so that it compiles once.
+
+Several devices each take a share of every chunk; on one CPU device, threads take whole chunks.
+"""
+
+import concurrent.futures
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from gnejax import memory
+from gnejax.drivers.lanes import Job, Lanes, lane_data
+from gnejax.drivers.programs import Compiler, Program
+from gnejax.drivers.settings import Settings
+
+# The most lanes and variables in one chunk, per device. _HOST is for one stacked LP.
+_CPU, _ACCELERATOR, _HOST = (256, 2**14), (2**14, 2**20), (1024, 2**20)
+
+MOST_BYTES = 2**26
+"""Of the solutions of the lanes that are held between two stages."""
+
+compiling = threading.Lock()
+
+
+def is_accelerator(device: Any) -> bool:
+    return device.platform != "cpu"
+
+
+class Chunks:
+    """How a job is cut up, and where the pieces run.
+
+    Attributes:
+        width: The lanes that run in step on one device.
+        regroups: Whether it pays to pause the lanes and pool those that still run.
+    """
+
+    def __init__(self, job: Job, threads: int) -> None:
+        self._job, self._settings = job, Settings.current()
+        on_host = any(getattr(method, "direction", None) == "lp" for method in job.plan.methods)
+        self.devices = self._settings.devices()[: 1 if on_host else None]
+        on_cpu, devices = not is_accelerator(self.devices[0]), len(self.devices)
+        self.threads = threads if on_cpu and devices == 1 else 1
+
+        if job.chunk_size is not None:
+            most = ceil_divide(min(job.chunk_size, _power_of_two(job.count)), devices)
+        else:
+            lanes, variables = _HOST if on_host else _CPU if on_cpu else _ACCELERATOR
+            fitting = min(variables // job.model.layout.size, MOST_BYTES // job.lane_bytes)
+            most = max(min(lanes, fitting), 1)
+        # In step, padding costs as much as a lane. Host calls are dear enough to divide the batch
+        # evenly; otherwise batches of nearly the same size share a program.
+        needed = ceil_divide(job.count, ceil_divide(job.count, most))
+        self._in_turn = most if on_cpu else 0
+        rounded = (_power_of_two if on_cpu else _round_up)(ceil_divide(job.count, devices))
+        self.width = needed if on_host else min(most, rounded)
+        self.regroups = not (on_cpu or on_host or job.plan.history)
+
+    def map(
+        self,
+        name: Any,
+        function: Callable[..., Any],
+        lanes: Lanes,
+        inputs: Any,
+        chosen: np.ndarray,
+        *constants: Any,
+        width: int | None = None,
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Yield each chunk of the `chosen` lanes with its `function(data, *constants, input)`."""
+        if not len(chosen):
+            return
+        shared, own = (self._job.data, constants), (lanes.data, inputs)
+        program = self._program(name, function, shared, own, width or self.width)
+        threads = min(self.threads, len(chosen)) if program.in_turn else 1
+        self._require_memory(program, threads)
+        size = min(program.size, ceil_divide(len(chosen), threads))
+        parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
+
+        def run(part: np.ndarray) -> tuple[np.ndarray, Any]:
+            with self._settings.applied():
+                return part, program(shared, own, part)
+
+        if threads == 1:
+            yield from map(run, parts)
+        else:
+            with concurrent.futures.ThreadPoolExecutor(threads) as pool:
+                yield from pool.map(run, parts)
+
+    def _program(
+        self, name: Any, function: Callable[..., Any], shared: Any, own: Any, in_step: int
+    ) -> Program:
+        def lane(shared: Any, own: Any) -> Any:
+            (data, constants), (leaves, value) = shared, own
+            return function(lane_data(data, leaves), *constants, value)
+
+        key = ("batch", name, jax.tree.structure(own), self.devices, self._settings.arithmetic)
+        programs = self._job.model.programs
+        with compiling:
+            if key not in programs:
+                programs[key] = Compiler(lane, shared, own, self.devices)
+            return programs[key].program(self._in_turn, in_step)
+
+    def _require_memory(self, program: Program, threads: int) -> None:
+        limit = (program.devices[0].memory_stats() or {}).get("bytes_limit")
+        memory.require(
+            program.working_bytes * (1 if limit else threads * len(program.devices)),
+            f"Solving {program.size:,} lanes at a time",
+            "Lower chunk_size, or use a method that needs no matrices, such as EGNE.",
+            limit,
+        )
+
+
+def ceil_divide(top: int, bottom: int) -> int:
+    return -(-top // bottom)
+
+
+def _power_of_two(least: int) -> int:
+    return 1 << (least - 1).bit_length()
+
+
+def _round_up(least: int) -> int:
+    """To four binary digits, which pads by an eighth at most."""
+    unit = max(_power_of_two(least) // 16, 1)
+    return ceil_divide(least, unit) * unit
