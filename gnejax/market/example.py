@@ -3,8 +3,7 @@
 from importlib import resources
 from pathlib import Path
 
-from gnejax.market.reading.market import File
-from gnejax.tables.files import write_files
+from gnejax.tables.files import File, write_files
 
 
 def example_files() -> tuple[Path, Path]:

@@ -19,12 +19,12 @@ from gnejax.market.reading.plausibility import implausible
 from gnejax.market.reading.players import PlayersFile
 from gnejax.market.reading.profile import PROFILE_YEARS, check_band, read_profile
 from gnejax.tables.errors import InputError
+from gnejax.tables.files import File
 from gnejax.tables.numbers import Decimal
 
 MAX_ALLOCATIONS = 100_000  # gencos × periods
 MAX_SCENARIO_ALLOCATIONS = 30_000_000  # gencos × periods × scenarios
 
-File = str | os.PathLike[str]
 _log = logging.getLogger(__name__)
 
 

@@ -10,9 +10,9 @@ from gnejax.games.seasonal import overspend
 from gnejax.market.model import Market
 from gnejax.market.reading.calendar import Period, months_across, period, read_periods
 from gnejax.market.reading.headings import RANKS, period_column
-from gnejax.market.reading.market import File
 from gnejax.market.reading.summaries.periods import skip_period_summaries
 from gnejax.tables.errors import InputError
+from gnejax.tables.files import File
 from gnejax.tables.names import listing, name_key
 from gnejax.tables.numbers import Decimal
 from gnejax.tables.schema import Across, Schema

@@ -3,12 +3,11 @@
 import logging
 from pathlib import Path
 
-from gnejax.market.reading.market import File
 from gnejax.market.sensitivity import price_sensitivity
 from gnejax.market.study import Study
 from gnejax.market.writing.export import as_json
 from gnejax.reports.export import csv_file
-from gnejax.tables.files import check_free, write_files
+from gnejax.tables.files import File, check_free, write_files
 
 RESULT_FILES = (
     "allocation.csv",
