@@ -58,7 +58,7 @@ class Method(abc.ABC):
     def init(self, problem: Problem, point: Point) -> Any:
         """The memory that `step` starts with."""
 
-    def resume(self, memory: Any, multipliers: Array) -> Any:
+    def resume(self, problem: Problem, memory: Any, multipliers: Array) -> Any:
         """What `init` gave, adapted to a start from an earlier solution with these multipliers."""
         return memory
 

@@ -69,8 +69,10 @@ class Newton(PrimalDual):
             multipliers=rows,
         )
 
-    def resume(self, memory: _Memory, multipliers: Array) -> _Memory:
-        return memory._replace(warmth=Warmth.of(True, multipliers.dtype), multipliers=multipliers)
+    def resume(self, problem: Problem, memory: _Memory, multipliers: Array) -> _Memory:
+        """Equalities that all have no price were never solved for, so that start is a cold one."""
+        warm = (multipliers != 0).any() | (not problem.model.equality.any())
+        return memory._replace(warmth=Warmth.of(warm, multipliers.dtype), multipliers=multipliers)
 
     def multipliers(self, memory: _Memory) -> Array:
         return memory.multipliers

@@ -112,9 +112,11 @@ class Loop:
     ) -> State:
         """Start from `point`, unless `before` has a failure status, and continue its counts."""
         x, memory = point.x, self.method.init(problem, point)
+        if multipliers is not None:
+            memory = self.method.resume(problem, memory, multipliers)
         walk = _Walk(
             point=point,
-            memory=memory if multipliers is None else self.method.resume(memory, multipliers),
+            memory=memory,
             multipliers=jnp.zeros_like(point.values) if multipliers is None else multipliers,
             residual=jnp.full((), jnp.inf, x.dtype),
             error=jnp.zeros_like(x),

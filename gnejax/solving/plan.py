@@ -20,9 +20,9 @@ from gnejax.linalg.precision import precision
 from gnejax.methods.auto import Auto
 from gnejax.methods.base import Method, PrimalDual, number_between
 from gnejax.methods.parts.feasibility import default_start, keep_to_bounds, repair
+from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
 from gnejax.model.game import whole_number
-from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Point, Problem
 from gnejax.model.sparse import with_matrices
 from gnejax.optimality.judge import assess, measure
@@ -33,7 +33,7 @@ from gnejax.solving.direct import Direct
 from gnejax.solving.kinks import with_natural_sides
 from gnejax.solving.loop import Descent, Loop, State, once
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
-from gnejax.solving.warm import Start, Warm, row_multipliers
+from gnejax.solving.warm import Start, Warm, row_multipliers, warm_size
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
 _IDLE = np.int32(Status.INFEASIBLE)  # A status that no stage works on
@@ -125,7 +125,8 @@ class Plan:
         problem = pose(self.judged, data)
         if isinstance(x0, Warm):
             multipliers = row_multipliers(self.judged, x0.prices, data.weights)
-            return Begun(*prepare(problem, x0.x), multipliers)
+            point, size, status = prepare(problem, x0.x)
+            return Begun(point, warm_size(problem, size), status, multipliers)
         return Begun(*prepare(problem, default_start(problem) if x0 is None else x0), None)
 
     @functools.cached_property
@@ -134,7 +135,7 @@ class Plan:
         return Descent(self._open, Loop(self.judged, self.methods[0], self.tol), self._close)
 
     def _open(self, data: Data, begun: Begun) -> State:
-        loop, last_step = self.main.loop, jnp.int32(self._main_steps)
+        loop, last_step = self.main.loop, jnp.int32(self._main_steps(begun.multipliers is not None))
         before = self._at_start(begun)
         return loop.open(loop.problem(data), begun.point, before, last_step, begun.multipliers)
 
@@ -171,14 +172,14 @@ class Plan:
     def flat_report(self, data: Data, outcome: Outcome) -> Solution:
         return flat_report(Problem(self.judged, data), outcome)
 
-    @property
-    def _main_steps(self) -> int:
+    def _main_steps(self, warm: bool) -> int:
         """The main method leaves a fallback some of the steps."""
         if len(self.methods) == 1:
             return self.max_steps
         if self.repairs:
             return self.max_steps - min(self.max_steps // 4, self.methods[1].default_steps)
-        if self.model.form.sides:  # It cannot come to rest on a kink, and the fallback can.
+        # It cannot come to rest on a kink, and a warm start that takes long has misled it.
+        if self.model.form.sides or warm:
             return min(self.max_steps, RESTART_STEPS)
         # The fallback is the same method, and starting again would only waste a small allowance.
         return min(self.max_steps, max(self.max_steps // 2, 2 * self.methods[0].patience))

@@ -14,17 +14,17 @@ from jax import Array
 
 from gnejax.methods.base import Method
 from gnejax.methods.newton import Newton
-from gnejax.methods.parts.feasibility import repair
+from gnejax.methods.parts.feasibility import keep_to_bounds, repair
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
-from gnejax.model.problem import Data, Problem
-from gnejax.model.sparse import with_matrices
+from gnejax.model.problem import Data, Point, Problem
+from gnejax.model.sparse import has_many_rows, with_matrices
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
 from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
-from gnejax.solving.loop import Descent, Loop, State
+from gnejax.solving.loop import Descent, Loop, State, once
 from gnejax.solving.starts import restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
@@ -100,10 +100,17 @@ class Recovery(NamedTuple):
         if self.repaired:
             point = problem.point(x)
         else:
-            point, size, status = repair(with_matrices(self.model, data), x)
+            point, size, status = self._repair(data, x, failed.retry)
             status = jnp.where(self.is_due(False, failed), status, failed.status)
             before = before._replace(size=size, status=status)
         return self._loop.open(problem, point, before, self._last_step(failed))
+
+    def _repair(self, data: Data, x: Array, retry: Retry) -> tuple[Point, Array, Array]:
+        """With many rows, repairing a scattered point would cost far more than the attempt."""
+        problem = with_matrices(self.model, data)
+        if not has_many_rows(self.model):
+            return repair(problem, x)
+        return once(retry.resumes > 0, lambda _: repair(problem, x), keep_to_bounds(problem, x))
 
     def _close_retry(self, data: Data, failed: Outcome, state: State) -> Outcome:
         problem = self._loop.problem(data)

@@ -8,9 +8,12 @@ from jax import Array
 
 from gnejax.linalg.precision import finite
 from gnejax.linalg.sparse import collect, take
+from gnejax.model.arrays import as_floats, is_traced
 from gnejax.model.flat import Model
-from gnejax.model.layout import as_floats, is_traced
+from gnejax.model.problem import Problem
 from gnejax.optimality.solution import Solution
+
+_LEAST_SIZE = 0.1  # At 0.01, a receding horizon takes a fifth more steps.
 
 
 class Warm(NamedTuple):
@@ -69,3 +72,13 @@ def row_multipliers(model: Model, prices: Array, weights: Array) -> Array:
     rows, players = rows[order], players[order]
     total = collect(finite(prices) * take(weights, players), rows, model.rows)
     return total / np.bincount(rows, minlength=model.rows).astype(total.dtype)
+
+
+def warm_size(problem: Problem, size: Array) -> Array:
+    """An earlier answer may have entries that have decayed to nothing, which is no scale for them.
+
+    Each gets at least a share of its bounds' width, or of its player's largest entry.
+    """
+    layout = problem.model.layout
+    largest = take(layout.to_blocks(size).max(axis=1), layout.owner)
+    return jnp.maximum(size, _LEAST_SIZE * jnp.minimum(problem.upper - problem.lower, largest))

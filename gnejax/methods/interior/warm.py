@@ -2,8 +2,8 @@
 
 An interior-point step stops at the first constraint that changes sides, so it gains little from a
 warm start. These steps are whole instead, as in a smoothing Newton method: a slack or price that
-turns negative changes its constraint's side for the next one. If that does not settle soon, the
-ordinary steps take over, from further inside.
+turns negative changes its constraint's side for the next one. If that does not settle soon, or
+the error rises above the start's, the ordinary steps take over, from further inside.
 """
 
 from typing import Any, NamedTuple
@@ -15,18 +15,19 @@ from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Iterate
 
 _MOST_STEPS = 6  # Twice what Newton's method takes once the active set is right
-_MOST_RISE = 10.0  # In the error, against the least so far
 _SMOOTHING = 0.01  # √τ against the error: too little to blur which constraints are active
 _HANDOVER = 0.05  # √τ for the ordinary steps. A cold start has 1.
 
 
 class Warmth(NamedTuple):
     left: Array  # Placements, of which the last hands over to the ordinary steps
-    least: Array  # The least error so far
+    first: Array  # The error at the start
 
     @classmethod
-    def of(cls, warm: bool, dtype: Any) -> "Warmth":
-        return cls(jnp.int32((_MOST_STEPS + 1) * warm), jnp.full((), jnp.inf, dtype))
+    def of(cls, warm: Array | bool, dtype: Any) -> "Warmth":
+        return cls(
+            jnp.where(warm, _MOST_STEPS + 1, 0).astype(jnp.int32), jnp.full((), jnp.inf, dtype)
+        )
 
 
 def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, Warmth]:
@@ -38,11 +39,12 @@ def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, War
     problem, paired, (x, _, values) = barrier.problem, barrier.paired, barrier.view.point
     extent = jnp.concatenate([barrier.extent, barrier.size, barrier.size])
     seen, error = _in_view(barrier, extent)
-    left = jnp.where(error <= _MOST_RISE * warmth.least, warmth.left - 1, 0)
+    left = jnp.where(error <= warmth.first, warmth.left - 1, 0)
     smoothing = jnp.clip(_SMOOTHING * error, precision(x.dtype).eps ** 0.5, _HANDOVER)
     root = jnp.where(left > 0, smoothing, _HANDOVER)
 
-    stepped = jnp.isfinite(warmth.least) & (left > 0)
+    begun = jnp.isfinite(warmth.first)
+    stepped = begun & (left > 0)
     slack = jnp.where(stepped & (jnp.arange(len(extent)) >= len(values)), last.slack, seen.slack)
     price = jnp.where(stepped, last.price, seen.price)
     lead = jnp.where(paired, slack / extent - price * extent / barrier.weights, 0)
@@ -54,7 +56,7 @@ def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, War
     gaps = jnp.where(low, below, y - problem.lower), jnp.where(high, above, problem.upper - y)
     slack = jnp.where(paired, jnp.concatenate([rows, *gaps]), 1)
     price = jnp.where(paired, root**2 * barrier.weights / slack, seen.price)
-    return Iterate(y, slack, price), Warmth(left, jnp.minimum(warmth.least, error))
+    return Iterate(y, slack, price), Warmth(left, jnp.where(begun, warmth.first, error))
 
 
 def _in_view(barrier: Barrier, extent: Array) -> tuple[Iterate, Array]:
