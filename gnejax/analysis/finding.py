@@ -13,8 +13,8 @@ from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
 from gnejax.methods.best_response import BestResponse
 from gnejax.methods.newton import Newton
+from gnejax.model.arrays import is_traced
 from gnejax.model.game import Game, require_game, whole_number
-from gnejax.model.layout import is_traced
 from gnejax.model.problem import bind
 from gnejax.optimality.solution import Solution
 

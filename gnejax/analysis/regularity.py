@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 
 from gnejax.linalg.precision import finite, precision
+from gnejax.model.arrays import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve
-from gnejax.model.layout import is_traced
 from gnejax.model.lifting import Lifted
 from gnejax.model.params import as_weights
 from gnejax.model.problem import Data, Problem

@@ -17,9 +17,9 @@ from gnejax.drivers.progress import Progress
 from gnejax.drivers.settings import plain_context
 from gnejax.drivers.solve import solve_lane
 from gnejax.drivers.staged import in_turn
+from gnejax.model.arrays import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
-from gnejax.model.layout import is_traced
 from gnejax.model.params import as_weights, first_lane
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution

@@ -8,7 +8,7 @@ import jax
 
 from gnejax import kernels, memory
 from gnejax.drivers.devices import cores
-from gnejax.model.layout import float_type
+from gnejax.model.arrays import float_type
 
 _PACKAGES = ("gnejax", "jax", "jaxlib", "numpy", "scipy", "optax", "cvxpy", "distributed")
 

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, model_of
-from gnejax.model.layout import float_type
 from gnejax.model.problem import Data
 from gnejax.solving.plan import Plan, make_plan
 

@@ -17,7 +17,7 @@ from jax import Array
 from gnejax.drivers.ahead import Ahead
 from gnejax.drivers.settings import Settings, is_staging, plain_context
 from gnejax.linalg.pivoting import Tableau
-from gnejax.model.layout import is_traced
+from gnejax.model.arrays import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.optimality.status import Status

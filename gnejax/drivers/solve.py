@@ -11,8 +11,8 @@ from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Steps
 from gnejax.drivers.single import Single
 from gnejax.methods.base import Method
+from gnejax.model.arrays import float_type, is_traced
 from gnejax.model.game import Game
-from gnejax.model.layout import float_type, is_traced
 from gnejax.model.problem import Data, bind
 from gnejax.model.tracing import is_building
 from gnejax.optimality.solution import Outcome, Solution

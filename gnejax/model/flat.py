@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.model.arrays import is_traced
 from gnejax.model.forms import Constraint, Form
-from gnejax.model.layout import is_traced
 from gnejax.model.tracing import Env
 from gnejax.promotion import with_usual_promotion
 

@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnejax.model.arrays import whole_number
+from gnejax.model.arrays import float_type, whole_number
 from gnejax.model.flat import Model
 from gnejax.model.forms import Form, ListedForm, StackedForm
-from gnejax.model.layout import Layout, float_type
+from gnejax.model.layout import Layout
 from gnejax.model.params import first_lane, override
 from gnejax.model.strategy import Strategy
 from gnejax.model.variants import trace_forms

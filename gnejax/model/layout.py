@@ -7,10 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.arrays import as_floats, float_type, is_traced
+from gnejax.model.arrays import as_floats
 from gnejax.model.strategy import Strategy, join
-
-__all__ = ["Layout", "as_floats", "float_type", "is_traced", "label_of"]
 
 
 class Layout:

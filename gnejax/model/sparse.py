@@ -8,9 +8,9 @@ from gnejax import memory
 from gnejax.linalg import kkt
 from gnejax.linalg.precision import finite
 from gnejax.linalg.rows import SparseRows
+from gnejax.model.arrays import float_type
 from gnejax.model.dense import DenseProblem
 from gnejax.model.flat import Model
-from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Linearisation, Problem
 from gnejax.model.structure import TO_THIN_OUT, Structure, own_slope, whole_slope
 

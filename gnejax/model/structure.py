@@ -13,8 +13,8 @@ from gnejax.linalg import kkt
 from gnejax.linalg.colouring import Compression
 from gnejax.linalg.factorisations import SMALL
 from gnejax.linalg.sparse import Pattern
+from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
-from gnejax.model.layout import float_type
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparsity import TooDenseError, jacobian_pattern
 from gnejax.model.tracing import at_this_precision

@@ -13,8 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from gnejax.model.arrays import float_type, is_traced
 from gnejax.model.forms import Form
-from gnejax.model.layout import float_type, is_traced
 from gnejax.model.params import ALTERED, override
 from gnejax.model.template import Template
 

@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 
 from gnejax.linalg.sparse import collect
+from gnejax.model.arrays import is_traced
 from gnejax.model.flat import Model
-from gnejax.model.layout import is_traced
 from gnejax.model.problem import Problem
 from gnejax.optimality.diagnosis import Diagnosis, diagnose
 from gnejax.optimality.status import Status
