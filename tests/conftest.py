@@ -26,3 +26,8 @@ jax.config.update("jax_enable_x64", True)
 
 # Tracing makes millions of objects that stay alive, and the collector would keep walking them.
 gc.set_threshold(200_000, 20, 50)
+
+
+def pytest_sessionfinish():
+    """Collecting all of those at the end would take half a minute."""
+    gc.freeze()

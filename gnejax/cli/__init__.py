@@ -1,5 +1,7 @@
 """The `gnejax` command. It exits with 1 if a solve fails, and with 2 if the input is wrong."""
 
+import atexit
+import gc
 import sys
 from importlib import metadata
 from typing import Annotated
@@ -12,6 +14,8 @@ from gnejax.cli.commands.compete import compete
 from gnejax.cli.commands.doctor import doctor
 from gnejax.cli.commands.seasonalize import seasonalize
 from gnejax.cli.commands.template import template
+
+_COLLECT_AFTER = 200_000  # New objects. Tracing makes millions that stay alive.
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 for _command in (seasonalize, compete, template, doctor):
@@ -40,5 +44,7 @@ def main() -> None:
     """Run the command line. Markets are solved in float64."""
     if hasattr(sys.stdout, "reconfigure"):  # A name must not fail a terminal that cannot show it.
         sys.stdout.reconfigure(errors="replace")
+    gc.set_threshold(_COLLECT_AFTER)
+    atexit.register(gc.freeze)  # What is left at the end need not be collected.
     with compilation_cache():
         app(prog_name="gnejax")

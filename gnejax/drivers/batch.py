@@ -91,7 +91,7 @@ def solve_batch(
     weights = as_weights(weights, model.layout, batched=True)
     if weights.ndim == 2:
         sizes["weights"] = len(weights)
-    x0, each = _starts(model, x0)
+    x0, each = _starts(model, x0, may_share=bool(sizes))
     if each:
         sizes["x0"] = len(jax.tree.leaves(x0)[0])
     if starts is not None:
@@ -153,15 +153,16 @@ def _solve_traced(job: Job, lanes: Lanes) -> Solution:
     return on_any_mesh(jax.vmap(solve, (None, None, 0)), job.data, job.key, lanes)
 
 
-def _starts(model: Model, x0: Any) -> tuple[Start, bool]:
+def _starts(model: Model, x0: Any, may_share: bool) -> tuple[Start, bool]:
     """The checked `x0`, and whether it has a start for each lane."""
     if x0 is None:
         return None, False
     try:
         return as_start(model, x0, batched=True), True
     except ValueError:
-        with contextlib.suppress(ValueError):
-            return as_start(model, x0), False
+        if may_share:
+            with contextlib.suppress(ValueError):
+                return as_start(model, x0), False
         raise
 
 

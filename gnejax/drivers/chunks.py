@@ -17,7 +17,8 @@ from gnejax.drivers.programs import Compiler, Program
 from gnejax.drivers.settings import Settings
 
 # The most lanes and variables in one chunk, per device. _HOST is for one stacked LP.
-_CPU, _ACCELERATOR, _HOST = (256, 2**14), (2**14, 2**20), (1024, 2**20)
+_CPU, _ACCELERATOR, _HOST = (1024, 2**15), (2**14, 2**20), (1024, 2**20)
+_CPU_WIDTH = 256  # Lanes in step. More would leave the cache.
 
 MOST_BYTES = 2**26
 """Of the solutions of the lanes that are held between two stages."""
@@ -55,7 +56,8 @@ class Chunks:
         needed = ceil_divide(job.count, ceil_divide(job.count, most))
         self._in_turn = most if on_cpu else 0
         rounded = (_power_of_two if on_cpu else _round_up)(ceil_divide(job.count, devices))
-        self.width = needed if on_host else min(most, rounded)
+        widest = min(most, _CPU_WIDTH) if on_cpu and job.chunk_size is None else most
+        self.width = needed if on_host else min(widest, rounded)
         self.regroups = not (on_cpu or on_host or job.plan.history)
 
     def map(
@@ -75,7 +77,9 @@ class Chunks:
         program = self._program(name, function, shared, own, width or self.width)
         threads = min(self.threads, len(chosen)) if program.in_turn else 1
         self._require_memory(program, threads)
-        size = min(program.size, ceil_divide(len(chosen), threads))
+        size = program.size
+        if program.in_turn:  # Equal parts, and as many for each thread
+            size = ceil_divide(len(chosen), threads * ceil_divide(len(chosen), threads * size))
         parts = [chosen[first : first + size] for first in range(0, len(chosen), size)]
 
         def run(part: np.ndarray) -> tuple[np.ndarray, Any]:

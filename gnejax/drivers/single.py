@@ -6,6 +6,7 @@ outcome needs it.
 """
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -35,21 +36,34 @@ class _Sliced:
     """A loop that returns to Python a few times a second."""
 
     def __init__(self, program: Ahead) -> None:
-        self._program, self._rounds = program, 1
+        self._program, self._rounds, self._was_short = program, 1, False
 
-    def __call__(self, data: Data, state: State, show: Show | None) -> State:
-        advance, running = self._program.wait(), True
-        while running:
+    def __call__(
+        self, data: Data, state: State, then: Callable[..., Any], show: Show | None
+    ) -> Any:
+        """`then` of the last state.
+
+        Waiting for a result takes as long as a small solve. So if one slice was enough last time,
+        `then` is queued behind the first, and they are waited for together.
+        """
+        advance, hopeful = self._program.wait(), self._was_short
+        for count in itertools.count():
             began = time.perf_counter()
             state = advance(data, state, np.int32(self._rounds))
+            result = jax.block_until_ready(then(state)) if hopeful and not count else None
             running = State.is_running(np.asarray(state.standing.status))
-            if (took := time.perf_counter() - began) > _SLICE:
-                self._rounds = max(int(self._rounds * _SLICE / took), 1)
-            elif running and took < _SLICE / _SLICE_GROWTH:
-                self._rounds *= _SLICE_GROWTH
+            self._was_short = not (running or count)
+            self._resize(time.perf_counter() - began, running)
             if show is not None:
                 show(int(np.asarray(state.walk.steps)), float(np.asarray(state.walk.residual)))
-        return state
+            if not running:
+                return result or then(state)
+
+    def _resize(self, seconds: float, used_up: bool) -> None:
+        if seconds > _SLICE:
+            self._rounds = max(int(self._rounds * _SLICE / seconds), 1)
+        elif used_up and seconds < _SLICE / _SLICE_GROWTH:
+            self._rounds *= _SLICE_GROWTH
 
 
 class _Parts(NamedTuple):
@@ -77,15 +91,16 @@ class Single:
     def outcome(self, show: Show | None = None) -> Outcome:
         """Run the stages that this solve needs."""
         with plain_context():
-            return self._directly("outcome", self._plan.attempt, show) or self._iterate(show)
+            found = self._directly("outcome", self._plan.attempt, show)
+            return found or self._iterate(lambda outcome: outcome, show)
 
     def solution(self, show: Show | None = None) -> Solution:
         with plain_context():
             if found := self._directly("solution", self._plan.attempt_and_report, show):
                 return found
-            closed = self._main(self._begin()).close.outputs
+            closed = self._main().close.outputs
             report = self._program((self._plan, "report"), self._plan.report, closed)
-            return report(self._data, self._iterate(show))
+            return self._iterate(lambda outcome: report(self._data, outcome), show)
 
     def tableau(self) -> Tableau | None:
         """None if the game is not strongly monotone. The last one is kept."""
@@ -111,32 +126,42 @@ class Single:
             show(int(np.asarray(found.steps)), float(np.asarray(found.residual)))
         return found
 
-    def _iterate(self, show: Show | None) -> Outcome:
-        begin = self._begin()
-        outcome = self._descend(self._main(begin), begin(self._data, self._x0), show)
+    def _iterate(self, finish: Callable[[Outcome], Any], show: Show | None) -> Any:
+        """`finish` of the last stage's outcome."""
+        main = self._main()
+        self._data, begun = self._begin()(self._data, self._x0)
+        outcome, result = self._descend(main, begun, finish, show)
         if _converged(outcome) and not np.asarray(outcome.suspect):
-            return outcome  # Asking each stage would add a tenth to a small solve.
+            return result  # Asking each stage would add a tenth to a small solve.
         while True:
             seen = jax.tree.map(_to_host, outcome._replace(history=None))  # NumPy compiles nothing.
             stage = next((stage for stage in self._plan.later if stage.needed(seen)), None)
             if stage is None:
-                return outcome
+                return finish(outcome)
             if isinstance(stage.run, Descent):
-                outcome = self._descend(self._parts(stage.name, stage.run, outcome), outcome, show)
+                parts = self._parts(stage.name, stage.run, outcome)
+                outcome, _ = self._descend(parts, outcome, lambda _: None, show)
             else:
                 program = self._program((self._plan, stage.name), stage.run, outcome)
                 outcome = program(self._data, outcome)
 
     def _begin(self) -> Ahead:
-        key = ("begin", self._start, self._plan.repairs)  # Methods share their ways to begin.
-        return self._first(key, self._plan.begin, self._x0)
+        """It hands the data on too, so that they are copied to the device once."""
+        plan = self._plan
+        key = ("begin", self._start, plan.repairs)  # Methods share their ways to begin.
+        return self._first(key, lambda data, x0: (data, plan.begin(data, x0)), self._x0)
 
-    def _main(self, begin: Ahead) -> _Parts:
-        return self._parts(("main", isinstance(self._x0, Warm)), self._plan.main, begin.outputs)
+    def _main(self) -> _Parts:
+        begun = (outputs := self._begin().outputs) and outputs[1]
+        return self._parts(("main", isinstance(self._x0, Warm)), self._plan.main, begun)
 
-    def _descend(self, parts: _Parts, given: Any, show: Show | None) -> Outcome:
-        state = parts.advance(self._data, parts.open(self._data, given), show)
-        return parts.close(self._data, given, state)
+    def _descend(
+        self, parts: _Parts, given: Any, finish: Callable[[Outcome], Any], show: Show | None
+    ) -> tuple[Outcome, Any]:
+        def close(state: State) -> tuple[Outcome, Any]:
+            return (outcome := parts.close(self._data, given, state)), finish(outcome)
+
+        return parts.advance(self._data, parts.open(self._data, given), close, show)
 
     def _parts(self, name: Any, descent: Descent, given: Any) -> _Parts:
         key, shared = (

@@ -141,16 +141,22 @@ def _loop(
         model.programs[key] = Ahead(
             stepper.quick_step, (first, at(disturbance, 0)), None if on_cpu else False
         )
-    now, records = first, []
+
+    def begin(now: Now, t: int) -> Any:
+        return model.programs[key](now, at(disturbance, t)) if t < steps else None
+
+    now, begun, records = first, begin(first, 0), []
     for t in range(steps):
-        push = at(disturbance, t)
-        unfinished, after, record = model.programs[key](now, push)
+        unfinished, after, record = begun
+        begun = begin(after, t + 1)  # It runs while Python reads this one, which is seldom redone.
         if np.asarray(unfinished):
-            after, record = model.compiled(Stepper.follow, stepper)(now, stepper.solve(now), push)
+            follow = model.compiled(Stepper.follow, stepper)
+            after, record = follow(now, stepper.solve(now), at(disturbance, t))
+            begun = begin(after, t + 1)
         now = after
-        records.append(record)
+        records.append(jax.tree.map(np.asarray, record))
         bar.advance(1)
-    whole = jax.tree.map(lambda *each: np.stack(list(map(np.asarray, each))), *records)
+    whole = jax.tree.map(lambda *each: np.stack(each), *records)
     states = jax.tree.map(
         lambda a, b: np.concatenate([a[None], b]), first.params["start"], whole.state
     )

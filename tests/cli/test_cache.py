@@ -30,9 +30,10 @@ def hits(home):
 
 def test_a_second_run_compiles_nothing_and_damage_is_mended(tmp_path):
     assert hits(tmp_path) == 0
-    (entry,) = tmp_path.rglob("*lambda*-cache")
-    entry.write_bytes(entry.read_bytes()[:-9])
-    assert [hits(tmp_path), hits(tmp_path)] == [0, 1]
+    entries = list(tmp_path.rglob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:-9])
+    assert entries and [hits(tmp_path), hits(tmp_path)] == [0, len(entries)]
 
 
 def test_a_folder_that_cannot_be_made_is_done_without(tmp_path):

@@ -53,7 +53,15 @@ def test_progress_shows_the_steps_and_the_residual(capsys):
     assert f"{found.steps} steps, residual {found.residual:.1e}" in capsys.readouterr().err
 
 
-def test_an_interrupt_stops_a_long_solve_and_spoils_nothing(monkeypatch):
+@pytest.fixture
+def keyboard():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupt_stops_a_long_solve_and_spoils_nothing(monkeypatch, keyboard):
     """The field spirals in so slowly that this would take some hundred million steps."""
     game = gx.games.rotation(1e-3)
     options = {"method": gx.EGNE(direction="cone", eta=1e-6), "max_steps": 10**9}

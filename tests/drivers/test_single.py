@@ -53,7 +53,11 @@ def large_arrays(y):
 
 @pytest.mark.parametrize(
     ("term", "kinds"),
-    [(loops_and_indexing, {"kernel"}), (library_calls, {"plain"}), (large_arrays, set())],
+    [
+        (loops_and_indexing, {"kernel"}),
+        (library_calls, {"plain", "kernel"}),  # Opening and closing the loop evaluate no cost.
+        (large_arrays, set()),
+    ],
 )
 def test_each_way_of_compiling_agrees_with_scipy(term, kinds, compiled):
     def cost(y):
