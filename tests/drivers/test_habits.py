@@ -62,7 +62,7 @@ def keyboard():
 
 
 def test_an_interrupt_stops_a_long_solve_and_spoils_nothing(monkeypatch, keyboard):
-    """The field spirals in so slowly that this would take some hundred million steps."""
+    """The field spirals in so slowly that the solve goes on for hundreds of steps."""
     game = gx.games.rotation(1e-3)
     options = {"method": gx.EGNE(direction="cone", eta=1e-6), "max_steps": 10**9}
     seen = []
