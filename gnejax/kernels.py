@@ -7,6 +7,7 @@ an ordinary way to fall back on, and the first fallback is reported with its cau
 """
 
 import functools
+import operator
 import os
 import re
 import threading
@@ -15,6 +16,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 _HINT = "xla_cpu_small_call"
@@ -35,6 +37,9 @@ _FLOAT64_OPTIONS: dict[str, Any] = {
 _LEVEL = "xla_backend_optimization_level"
 _LIGHT_LEVEL = 1  # The least at which LLVM optimises: a single solve is mostly compiling.
 _NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution)|chlo\.top_k")
+# Before 0.12, XLA aborts the process if it has simplified away every use of a kernel's argument. So
+# there each argument that is not empty feeds one more result, which is then dropped.
+_NEEDS_EVERY_ARGUMENT = jax.__version_info__ < (0, 12)
 
 _lock = threading.RLock()
 _warned = False
@@ -126,10 +131,28 @@ def _probe() -> Support:
 def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
     from jax.experimental.xla_metadata import set_xla_metadata
 
+    def mark(results: Any) -> Any:
+        return set_xla_metadata(results, inlineable="false", **{_HINT: "true"})
+
     whole = jax.jit(function)
 
     def kernel(*arguments: Any) -> Any:
-        return set_xla_metadata(whole(*arguments), inlineable="false", **{_HINT: "true"})
+        if not _NEEDS_EVERY_ARGUMENT:
+            return mark(whole(*arguments))
+        leaves, structure = jax.tree.flatten(arguments)
+
+        @jax.jit
+        def reading_all(given: list[Any]) -> Any:
+            filled = (
+                np.empty(a.shape, a.dtype) if b is None else b
+                for a, b in zip(leaves, given, strict=True)
+            )
+            firsts = [jnp.ravel(leaf)[0] != 0 for leaf in given if leaf is not None]
+            witness = functools.reduce(operator.xor, firsts, False)
+            return whole(*jax.tree.unflatten(structure, filled)), witness
+
+        results = mark(reading_all([leaf if leaf.size else None for leaf in leaves]))
+        return jax.lax.optimization_barrier(results)[0]
 
     return kernel
 

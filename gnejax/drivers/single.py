@@ -164,10 +164,8 @@ class Single:
         return parts.advance(self._data, parts.open(self._data, given), close, show)
 
     def _parts(self, name: Any, descent: Descent, given: Any) -> _Parts:
-        key, shared = (
-            (self._plan, name),
-            (descent.loop, self._plan.history and self._plan.max_steps),
-        )
+        recorded = self._plan.max_steps if self._plan.history else None
+        key, shared = (self._plan, name), (descent.loop, recorded)
         if key not in self._programs:
             first = self._compile(descent.open, given)
             if shared not in self._programs:

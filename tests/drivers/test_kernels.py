@@ -89,6 +89,17 @@ def test_a_product_in_any_form_is_inline(product, as_sums):
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))
 
 
+def test_arguments_that_xla_finds_no_use_for():
+    def loop(x, flag, ignored, empty):
+        x = jax.numpy.where(np.array(True), x, ignored) + empty.sum()
+        return jax.lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x), ~flag & False
+
+    arguments = np.ones(3), np.array(True), np.ones(3), np.ones(0)
+    compiled = kernels.try_compile(jax.jit(kernels.as_kernel(loop)).lower(*arguments))
+    assert kernels.is_kernel(compiled)
+    np.testing.assert_array_equal(compiled(*arguments)[0], 3)
+
+
 def test_an_option_that_xla_has_dropped_costs_only_that_option(monkeypatch, unprobed):
     monkeypatch.setitem(kernels._OPTIONS, "xla_no_such_option", True)
     assert doubling()

@@ -85,6 +85,8 @@ def test_a_start_or_another_method_compiles_only_what_differs(compiled):
     assert len(compiled) == 6
     np.testing.assert_allclose(gx.solve(game, method=gx.Rosen()).flat, [0.75, 0.25], rtol=1e-8)
     assert len(compiled) == 10
+    unmoved = gx.solve(game, (0.0, 0.0), method=cone, history=True, max_steps=0)
+    np.testing.assert_array_equal(unmoved.history.flat, [[0, 0]])
 
 
 def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
