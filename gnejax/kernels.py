@@ -30,10 +30,6 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_prefer_vector_width": 512,  # Where the processor has such vectors
 }
-_FLOAT64_OPTIONS: dict[str, Any] = {
-    # Summing in a tree takes two loops for one. Only float32 needs the accuracy that this buys.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
-}
 _LEVEL = "xla_backend_optimization_level"
 _LIGHT_LEVEL = 1  # The least at which LLVM optimises: a single solve is mostly compiling.
 _NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution)|chlo\.top_k")
@@ -70,10 +66,7 @@ def try_compile(lowered: Any, quickly: bool = False) -> Any:
 
     `quickly` asks LLVM for less optimisation, unless `XLA_FLAGS` sets the level.
     """
-    text = lowered.as_text()
-    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in text else {})
-    if _HINT in text and "f32>" not in text:
-        options |= _FLOAT64_OPTIONS
+    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in lowered.as_text() else {})
     if quickly and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         options[_LEVEL] = _LIGHT_LEVEL
     try:
@@ -116,7 +109,7 @@ def _probe() -> Support:
         return jax.lax.while_loop(lambda value: value < 2, lambda value: value + 1, start)
 
     unknown: frozenset[str] = frozenset()
-    options = _OPTIONS | _KERNEL_OPTIONS | _FLOAT64_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
+    options = _OPTIONS | _KERNEL_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
             empty = jax.jit(lambda: ()).lower()

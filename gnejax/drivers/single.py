@@ -26,14 +26,14 @@ from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.plan import Plan
 from gnejax.solving.warm import Start, Warm
 
-_SLICE = 0.25  # Seconds of a loop between two looks for an interrupt
-_SLICE_GROWTH = 4
+_SLICE = 0.8  # Seconds between two looks for an interrupt. Each slice sets up its problem again.
+_SLICE_GROWTH = 4  # The most from one slice's rounds to the next's
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
 
 class _Sliced:
-    """A loop that returns to Python a few times a second."""
+    """A loop that returns to Python about once a second."""
 
     def __init__(self, program: Ahead) -> None:
         self._program, self._rounds, self._was_short = program, 1, False
@@ -60,10 +60,8 @@ class _Sliced:
                 return result or then(state)
 
     def _resize(self, seconds: float, used_up: bool) -> None:
-        if seconds > _SLICE:
-            self._rounds = max(int(self._rounds * _SLICE / seconds), 1)
-        elif used_up and seconds < _SLICE / _SLICE_GROWTH:
-            self._rounds *= _SLICE_GROWTH
+        if used_up or seconds > _SLICE:
+            self._rounds = max(int(self._rounds * min(_SLICE / seconds, _SLICE_GROWTH)), 1)
 
 
 class _Parts(NamedTuple):
