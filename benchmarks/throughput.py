@@ -57,7 +57,7 @@ class Batch(NamedTuple):
 
 def time_batch(call: Callable[[], Any], truth: Any, repeats: int = 3) -> Batch:
     """Time a batch once it is compiled. `truth` may be a function of the answers."""
-    call()
+    jax.block_until_ready(call())
     seconds, found = timed(call, repeats)
     truth = truth(found.flat) if callable(truth) else truth
     found = jax.device_get(found)
@@ -282,7 +282,7 @@ class Suite:
             (
                 "`jit` and `grad`",
                 2.5,
-                lambda prices: jax.block_until_ready(with_gradient(prices))[1],
+                lambda prices: with_gradient(prices)[1],
             ),
         ):
             calls = functools.partial(call, prices), functools.partial(solve, prices)

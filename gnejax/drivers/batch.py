@@ -145,7 +145,7 @@ def _solve_traced(job: Job, lanes: Lanes) -> Solution:
     def solve(shared: Data, key: Any, lane: Lanes) -> Solution:
         data = lane_data(shared, lane.data)
         x0 = lane.x0 if key is None else random_start(job.model, data, key, lane.number)
-        # Kernels would each take a part of the lanes, which a mesh has already shared out.
+        # A kernel would take all the lanes, which a mesh has shared out.
         if jax.sharding.get_abstract_mesh().empty:
             return solve_lane(job.plan, data, x0, in_turn)
         return solve_lane(job.plan, data, x0)

@@ -1,29 +1,27 @@
-"""Run the lanes of a traced batch in turn, inside CPU kernels, as an untraced batch does.
+"""Run the lanes of a traced batch in turn, inside a CPU kernel, as an untraced batch does.
 
 A kernel that is part of the caller's program gets none of the options in `kernels.py`, and an error
 in compiling it could not be caught. So only programs with small arrays are considered, and each is
-first compiled on its own as a trial.
+first compiled on its own as a trial. It uses one core, since XLA would run several kernels one
+after another.
 """
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 from gnejax.drivers.ahead import largest_array
-from gnejax.drivers.devices import cores
 from gnejax.drivers.products import with_plain_products
 from gnejax.kernels import as_kernel, is_kernel_anywhere
 from gnejax.promotion import with_usual_promotion
 
-_LEAST_LANES = 256  # For each kernel. With fewer, it would not repay its compiling.
-_MOST_KERNELS = 4  # They run side by side, but each is compiled again.
+_LEAST_LANES = 256  # With fewer, a kernel would not repay its trial.
 _SMALL_ARRAY = 2**12  # From this size, XLA hands sums to a library.
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function of one lane, whose `vmap` uses kernels. It cannot be differentiated."""
+    """The same function of one lane, whose `vmap` is a kernel. It cannot be differentiated."""
     whole = jax.custom_batching.custom_vmap(lambda *arguments: function(*arguments))
 
     @whole.def_vmap
@@ -39,40 +37,24 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
             return function(*jax.tree.unflatten(structure, merged))
 
         in_step = jax.vmap(lane, (None, 0))
-        kernels = _kernels(lane, shared, own, count)
-        if kernels is None:
+        kernel = _kernel(lane, shared, own, count)
+        if kernel is None:
             results = in_step(shared, own)
         else:
-            results = jax.lax.platform_dependent(shared, own, cpu=kernels, default=in_step)
+            results = jax.lax.platform_dependent(shared, own, cpu=kernel, default=in_step)
         return results, jax.tree.map(lambda _: True, results)
 
     return whole
 
 
-def _kernels(lane: Any, shared: Any, own: Any, count: int) -> Callable[..., Any] | None:
-    """A function of all lanes that gives each kernel an equal part, or None if there is none."""
-    parts = min(cores(), _MOST_KERNELS, count // _LEAST_LANES)
-    if not parts or jax.default_backend() != "cpu":
+def _kernel(lane: Any, shared: Any, own: Any, count: int) -> Callable[..., Any] | None:
+    """A function of all lanes, or None if there can be no kernel."""
+    if count < _LEAST_LANES or jax.default_backend() != "cpu":
         return None
-    size = -(-count // parts)
-    starts = [min(part * size, count - size) for part in range(parts)]  # The last may overlap.
-    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), shared)
-    one, part = (
-        jax.tree.map(lambda a, n=n: jax.ShapeDtypeStruct((*n, *a.shape[1:]), a.dtype), own)
-        for n in ((), (size,))
-    )
+    like, every = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (shared, own))
+    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
     plain = jax.jit(with_plain_products(lane, as_sums=True))
     if largest_array(plain.trace(like, one).jaxpr.jaxpr) >= _SMALL_ARRAY:
         return None
     kernel = as_kernel(lambda shared, own: jax.lax.map(lambda each: plain(shared, each), own))
-    if not is_kernel_anywhere(jax.jit(kernel).lower(like, part)):
-        return None
-
-    def join(*pieces: Any) -> Any:
-        return jnp.concatenate([*pieces[:-1], pieces[-1][parts * size - count :]])
-
-    def run(shared: Any, own: Any) -> Any:
-        chunks = (jax.tree.map(lambda a, i=i: a[i : i + size], own) for i in starts)
-        return jax.tree.map(join, *(kernel(shared, chunk) for chunk in chunks))
-
-    return run
+    return kernel if is_kernel_anywhere(jax.jit(kernel).lower(like, every)) else None

@@ -1,4 +1,4 @@
-"""A batch where lanes run in step, as on a GPU, and one that runs in kernels under `jit`."""
+"""A batch where lanes run in step, as on a GPU, and one that runs in a kernel under `jit`."""
 
 import re
 
@@ -33,9 +33,8 @@ def test_slow_lanes_are_regrouped_and_return_to_their_places():
     assert found.steps.mean() / found.steps.max() < 0.3 and 0.7 < share <= 1
 
 
-def test_a_batch_under_jit_runs_in_kernels_that_share_its_lanes(monkeypatch):
+def test_a_batch_under_jit_runs_in_a_kernel(monkeypatch):
     monkeypatch.setattr(staged, "_LEAST_LANES", 2)
-    monkeypatch.setattr(staged, "cores", lambda: 2)
     game, at = rotating(), np.arange(1.0, 8)
 
     def loss(at):
@@ -49,6 +48,6 @@ def test_a_batch_under_jit_runs_in_kernels_that_share_its_lanes(monkeypatch):
         compiled.as_text().rpartition("\nENTRY ")[2],
         compiled.runtime_executable().serialize(),
     )
-    calls = re.findall(r"%(\S+) = \(f64\[4,2\].* call\(", entry)  # Of four lanes each
-    assert len(calls) == 2 and all(f"{call}_kernel".encode() in code for call in calls)
+    calls = re.findall(r"%(\S+) = \(f64\[7,2\].* call\(", entry)
+    assert len(calls) == 1 and all(f"{call}_kernel".encode() in code for call in calls)
     np.testing.assert_allclose(compiled(at), [2 * at, at], rtol=1e-7)
