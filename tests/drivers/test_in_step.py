@@ -48,6 +48,6 @@ def test_a_batch_under_jit_runs_in_a_kernel(monkeypatch):
         compiled.as_text().rpartition("\nENTRY ")[2],
         compiled.runtime_executable().serialize(),
     )
-    calls = re.findall(r"%(\S+) = \(f64\[7,2\].* call\(", entry)
+    calls = re.findall(r"%(jit_\S+) = \(f64\[7,2\].* call\(", entry)  # Not XLA's own small loops
     assert len(calls) == 1 and all(f"{call}_kernel".encode() in code for call in calls)
     np.testing.assert_allclose(compiled(at), [2 * at, at], rtol=1e-7)
