@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from gnejax.drivers.products import with_plain_products
+from gnejax.drivers.rewriting.program import for_kernel
 from gnejax.kernels import as_kernel, fits_kernel, try_compile
 from gnejax.promotion import with_usual_promotion
 
@@ -34,7 +34,7 @@ class Ahead:
         if not self.small:
             return
         self.outputs = traced.out_info
-        lowered = jax.jit(as_kernel(with_plain_products(jitted))).lower(*arguments)
+        lowered = jax.jit(as_kernel(for_kernel(jitted))).lower(*arguments)
         lowered = lowered if fits_kernel(lowered) else traced.lower()
         thread = concurrent.futures.ThreadPoolExecutor(1)
         self._compiling = thread.submit(try_compile, lowered, quickly=True)

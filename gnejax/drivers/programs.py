@@ -19,7 +19,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gnejax.drivers.lanes import as_index
-from gnejax.drivers.products import with_plain_products
+from gnejax.drivers.rewriting.program import for_kernel
 from gnejax.kernels import as_kernel, fits_kernel, try_compile
 from gnejax.promotion import with_usual_promotion
 
@@ -70,7 +70,7 @@ class Compiler:
         """A kernel for `in_turn` lanes per device if there can be one, or else `in_step` lanes."""
         self._fits_kernel &= in_turn > 0
         if self._fits_kernel and (True, in_turn) not in self._programs:
-            kernel = as_kernel(with_plain_products(self._in_turn))
+            kernel = as_kernel(for_kernel(self._in_turn))
             lowered = self._lower(kernel, in_turn, self._devices)
             compiled = try_compile(lowered) if fits_kernel(lowered) else None
             self._fits_kernel = compiled is not None

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from gnejax.drivers.ahead import largest_array
-from gnejax.drivers.products import with_plain_products
+from gnejax.drivers.rewriting.program import for_kernel
 from gnejax.kernels import as_kernel, is_kernel_anywhere
 from gnejax.promotion import with_usual_promotion
 
@@ -53,7 +53,7 @@ def _kernel(lane: Any, shared: Any, own: Any, count: int) -> Callable[..., Any] 
         return None
     like, every = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), (shared, own))
     one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), own)
-    plain = jax.jit(with_plain_products(lane, as_sums=True))
+    plain = jax.jit(for_kernel(lane, as_sums=True))
     if largest_array(plain.trace(like, one).jaxpr.jaxpr) >= _SMALL_ARRAY:
         return None
     kernel = as_kernel(lambda shared, own: jax.lax.map(lambda each: plain(shared, each), own))

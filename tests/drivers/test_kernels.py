@@ -14,7 +14,7 @@ from benchmarks.games import planted_quadratic
 from gnejax import kernels
 from gnejax.cli import app
 from gnejax.drivers import ahead, programs
-from gnejax.drivers.products import with_plain_products
+from gnejax.drivers.rewriting.program import for_kernel
 
 pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
 
@@ -83,7 +83,7 @@ def test_a_product_in_any_form_is_inline(product, as_sums):
         once = lambda scale: jax.numpy.einsum(product, scale * a, b)
         return jax.lax.map(once, np.arange(3.0)).sum(0)
 
-    kernel = kernels.as_kernel(with_plain_products(thrice, as_sums))
+    kernel = kernels.as_kernel(for_kernel(thrice, as_sums))
     compiled = kernels.try_compile(jax.jit(kernel).lower(*operands))
     assert kernels.is_kernel(compiled)
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))

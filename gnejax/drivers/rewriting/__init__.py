@@ -1,0 +1,1 @@
+"""Rewrite a traced program into the forms that XLA emits best inside a CPU kernel."""
