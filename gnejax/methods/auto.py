@@ -10,11 +10,10 @@ from gnejax.methods.base import Method
 from gnejax.methods.newton import Newton
 from gnejax.methods.parts.feasibility import arrive
 from gnejax.methods.parts.path import Path
-from gnejax.methods.parts.spectral import Spectral
+from gnejax.methods.parts.spectral import Spectral, leaps
 from gnejax.model.flat import Model
 from gnejax.model.sparse import has_many_rows, is_sparse
 
-_LEAP = 0.5  # A step that changes some variable by this share of its size
 _MOST_WARM = 600  # Variables. In a larger dense game, one Newton step costs a whole solve.
 
 
@@ -45,8 +44,8 @@ class Auto(Spectral):
         problem, (start, scales, found, live, _) = path.problem, path.view
         blocks, d = problem.model.layout.to_blocks, path.direction
 
-        def leaps(length: Array) -> Array:
-            return length * jnp.abs(d) > _LEAP * jnp.maximum(jnp.abs(start.x), 0.1 * scales.size)
+        def leaping(length: Array) -> Array:
+            return leaps(start.x, length * d, scales)
 
         def shorten(carry: tuple) -> tuple:
             length, _, count = carry
@@ -55,10 +54,10 @@ class Auto(Spectral):
             charge = path.rows.combine(found.multipliers)
             due = length * d * (charge + 1e-4 * (start.field - charge)) / problem.weights
             enough = gain >= blocks(due).sum(1) - 100 * jnp.finfo(y.dtype).eps * jnp.abs(now)
-            rash = (~enough & blocks(leaps(length), False).any(1)).any()
+            rash = (~enough & blocks(leaping(length), False).any(1)).any()
             return jnp.where(rash, length / 3, length), rash, count + 1
 
         length, spent = super().first_length(path)
-        carry = (length, live & leaps(length).any(), spent)
+        carry = (length, live & leaping(length).any(), spent)
         length, _, spent = jax.lax.while_loop(lambda c: c[1], shorten, carry)
         return length, spent

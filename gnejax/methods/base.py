@@ -3,6 +3,7 @@
 import abc
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from gnejax.model.flat import Model
@@ -28,6 +29,21 @@ class Move(NamedTuple):
     evaluations: Array
 
 
+class Limits(NamedTuple):
+    """When a method must let the judge look again."""
+
+    steps: Array  # After this many
+    tol: float  # Where the residual may be this small
+
+
+class Stride(NamedTuple):
+    """Several steps as one move."""
+
+    move: Move
+    steps: Array
+    multipliers: Array  # A guess at those of the point reached
+
+
 class Method(abc.ABC):
     """Subclasses are frozen dataclasses, so that equal methods share compiled programs."""
 
@@ -35,6 +51,7 @@ class Method(abc.ABC):
     patience: ClassVar[int] = 300  # Steps without progress before giving up
     progress: ClassVar[float] = 0.99  # The fall in the error that counts as progress
     refresh: ClassVar[int] = 10  # Steps between measurements of the scales
+    refresh_near: ClassVar[int | None] = None  # The same near an answer, if they differ
     scaled: ClassVar[bool] = False  # Whether steps use the scales, so that these count as its cost
     general: ClassVar[bool] = False  # Whether a player's own constraint may involve the others
     shares_prices: ClassVar[bool] = True  # Whether it seeks the normalized equilibrium
@@ -69,6 +86,13 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def step(self, problem: Problem, memory: Any, view: View) -> Move:
         """One iteration."""
+
+    def stride(self, problem: Problem, memory: Any, view: View, limits: Limits | None) -> Stride:
+        """One iteration, and within the limits, if there are any, more that need no judge.
+
+        It must reach the same point as so many calls of `step`, to rounding.
+        """
+        return Stride(self.step(problem, memory, view), jnp.int32(1), view.found.multipliers)
 
 
 class PrimalDual(Method):

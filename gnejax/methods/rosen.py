@@ -21,7 +21,7 @@ class Rosen(Euclidean):
 
     def step(self, problem: Problem, memory: Array, view: View) -> Move:
         path = self.cone_path(problem, memory, view)
-        tangent, limit = path.landing_face(), path.cone_limit()
+        tangent, limit = path.tangent(path.landing_face()), path.cone_limit()
 
         def probe(carry: tuple) -> tuple:
             trial, last, field, point, _, count = carry

@@ -17,13 +17,16 @@ from gnejax.model.problem import Data, Linearisation, Problem
 
 
 class Blocks(NamedTuple):
-    """A block-diagonal matrix, as `(players, width, width)` with short strategies padded."""
+    """A block-diagonal matrix, as `(players, width, width)` with short strategies padded.
+
+    Each block is stored by columns, which lets a product use vector instructions.
+    """
 
     values: Array
     layout: Layout
 
     def times(self, x: Array) -> Array:
-        return self.layout.from_blocks((self.values * self.layout.to_blocks(x)[:, None]).sum(-1))
+        return self.layout.from_blocks((self.values * self.layout.to_blocks(x)[..., None]).sum(1))
 
     def map(self, function: Callable[[Array], Array]) -> "Blocks":
         return self._replace(values=function(self.values))
@@ -96,4 +99,4 @@ class DenseProblem(Problem):
 
         axes = (jnp.arange(layout.width)[:, None] == layout.position).astype(x.dtype)
         columns = jax.vmap(lambda axis: jax.jvp(slope, (x,), (axis,))[1])(axes)
-        return jnp.moveaxis(layout.to_blocks(columns), 0, -1)
+        return layout.to_blocks(columns).swapaxes(0, 1)

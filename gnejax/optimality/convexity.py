@@ -18,6 +18,7 @@ from gnejax.optimality.inertia import factorise_own, for_copies
 from gnejax.optimality.judge import Scales
 
 _FADED = 1e-5  # Curvature below this share of the most that was seen on the way does not count.
+_MARGIN = 1e-3  # By which a diagonal must dominate, so that rounding cannot decide it
 
 
 class Evidence(NamedTuple):
@@ -122,6 +123,10 @@ def _blocks_are_convex(problem: Problem, hessians: Array, free: Array, shift: Ar
     shifted = hessians + layout.to_blocks(shift)[:, None] * eye
     shifted = jnp.where(free[:, None] & free[:, :, None], shifted, eye)
 
+    # A dominant diagonal settles it at once (Gershgorin). A NaN is not dominant.
+    unit = jax.lax.rsqrt(jnp.diagonal(shifted, axis1=1, axis2=2))
+    dominant = (unit * (jnp.abs(shifted) * unit[:, None]).sum(-1) < 2 - _MARGIN).all()
+
     # Elimination by hand: a LAPACK call would keep the solve from compiling as one CPU kernel.
     def eliminate(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, positive = carry
@@ -129,4 +134,5 @@ def _blocks_are_convex(problem: Problem, hessians: Array, free: Array, shift: Ar
         rest -= rest[:, :, k, None] * (rest[:, k] / pivot[:, None])[:, None]
         return rest, positive & (pivot > 0).all()
 
-    return jax.lax.fori_loop(0, layout.width, eliminate, (shifted, jnp.array(True)))[1]
+    sweeps = jnp.where(dominant, 0, layout.width)
+    return jax.lax.fori_loop(0, sweeps, eliminate, (shifted, jnp.array(True)))[1]

@@ -130,6 +130,12 @@ def _borrowed(point: Point, priced: Array, entries: Any, scales: Scales) -> Arra
     return jnp.where(forced, 0, limits.zero / limits.tol * borrowed)
 
 
+def stationarity_scale(scales: Scales, field: Array, terms: Array) -> Array:
+    """What each |r_i| is divided by. `terms` is |F| + |N|ᵀ|μ|."""
+    scale = scales.sensitivity + precision(field.dtype).cancellation * terms
+    return scale + jnp.where(field == 0, scales.borrowed, 0)
+
+
 def polytope(problem: Problem, x: Array, values: Array) -> Polytope:
     """The steps that each player may take from x, to first order."""
     equality = jnp.asarray(problem.model.equality)
@@ -162,8 +168,7 @@ def certify(
     reduced = field - normals.combine(mu)
     gap = jnp.where(reduced > 0, problem.upper - x, x - problem.lower)
     terms = jnp.abs(field) + normals.map(jnp.abs).combine(jnp.abs(mu))
-    scale = scales.sensitivity + precision(x.dtype).cancellation * terms
-    scale += jnp.where(field == 0, scales.borrowed, 0)
+    scale = stationarity_scale(scales, field, terms)
     error = jnp.where(gap > 0, jnp.abs(reduced), 0)
     stationarity = jnp.minimum(ratio(error, scale), ratio(gap, scales.magnitude))
     feasibility = row_error(problem, jacobian, values, mu > 0, scales.magnitude)

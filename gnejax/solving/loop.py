@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.methods.base import Method, Move, PrimalDual, View
+from gnejax.methods.base import Limits, Method, Move, PrimalDual, Stride, View
 from gnejax.model.flat import Model
 from gnejax.model.problem import Data, Linearisation, Point, Problem
 from gnejax.model.sparse import SparseProblem, with_matrices
@@ -31,6 +31,7 @@ from gnejax.solving.watch import Round, Watch, Watcher
 _RUNNING = -1
 # Falling back is dear for a game of more variables than this, so its first method gets longer.
 _LARGE, _LARGE_PATIENCE = 600, 5
+_NEAR = 0.1  # From this residual on, x has little way to go, and the scales change little.
 
 
 class _Walk(NamedTuple):
@@ -58,7 +59,6 @@ class _Standing(NamedTuple):
 class _Steps(NamedTuple):
     walk: _Walk
     going: Array
-    taken: Array
 
 
 class State(NamedTuple):
@@ -200,20 +200,21 @@ class _Rounds:
         """Up to `refresh` steps on one measurement. The judge projects to find multipliers."""
         problem, method = self.problem, self.method
         scales, local, standing = self._measure(old, standing)
+        length = jnp.where(old.residual < _NEAR, method.refresh_near or method.refresh, method.refresh)
+        last_step = old.steps + jnp.minimum(length, self.last_step - old.steps).astype(jnp.int32)
 
         def advance(carry: _Steps) -> _Steps:
-            walk, going, taken = carry
+            walk, going = carry
             reach = method.reach(walk.memory, scales)
             found = assess(problem, walk.point, scales, reach, walk.multipliers, going)
             walk, found = self._judged(walk, found, standing.force)
-            going &= (found.residual > self.tol) & (walk.steps < self.last_step)
-            going &= taken < method.refresh
-            return _Steps(
-                self._step(walk, View(walk.point, scales, found, going)), going, taken + going
-            )
+            going &= (found.residual > self.tol) & (walk.steps < last_step)
+            view = View(walk.point, scales, found, going)
+            return _Steps(self._step(walk, view, last_step), going)
 
-        start = _Steps(old, standing.status == _RUNNING, jnp.int32(0))
-        walk, _, taken = jax.lax.while_loop(lambda carry: carry.going, advance, start)
+        start = _Steps(old, standing.status == _RUNNING)
+        walk = jax.lax.while_loop(lambda carry: carry.going, advance, start).walk
+        taken = walk.steps - old.steps
         measuring = method.scaled * problem.measuring_cost
         walk = walk._replace(evaluations=walk.evaluations + measuring * (taken > 0))
         # The Hessians include the curved rows' multipliers, which the first round does not know.
@@ -231,7 +232,7 @@ class _Rounds:
         stopped = (found.residual <= self.tol) | (walk.steps >= self.last_step)
         standing = self._conclude(walk, standing, (scales, local), stopped)
         going = standing.status == _RUNNING
-        walk = self._step(walk, View(walk.point, scales, found, going, local))
+        walk = self._step(walk, View(walk.point, scales, found, going, local), self.last_step)
         return walk._replace(
             evaluations=walk.evaluations + problem.measuring_cost * going
         ), standing
@@ -252,16 +253,21 @@ class _Rounds:
         )
         return walk._replace(history=_record(walk, found.residual)), found
 
-    def _step(self, walk: _Walk, view: View) -> _Walk:
-        move = jax.lax.cond(
+    def _step(self, walk: _Walk, view: View, last_step: Array) -> _Walk:
+        """One step, or as many as the method can take unjudged if no history needs them."""
+        limits = Limits(_one_under_vmap(last_step - walk.steps), self.tol)
+        move, steps, multipliers = jax.lax.cond(
             view.live,
-            lambda: self.method.step(self.problem, walk.memory, view),
-            lambda: Move(walk.point, walk.memory, jnp.int32(0)),
+            lambda: self.method.stride(
+                self.problem, walk.memory, view, limits if walk.history is None else None
+            ),
+            lambda: Stride(Move(walk.point, walk.memory, jnp.int32(0)), jnp.int32(0), walk.multipliers),
         )
         return walk._replace(
             point=move.point,
             memory=move.memory,
-            steps=walk.steps + view.live,
+            multipliers=multipliers,
+            steps=walk.steps + steps,
             evaluations=walk.evaluations + move.evaluations,
         )
 
@@ -292,6 +298,17 @@ class _Rounds:
             self.problem, standing.evidence, walk.point, walk.multipliers, measured, self.tol
         )
         return _Standing(status, watch, standing.force, evidence)
+
+
+@jax.custom_batching.custom_vmap
+def _one_under_vmap(steps: Array) -> Array:
+    """Lanes that run in step would all wait for the longest stride."""
+    return steps
+
+
+@_one_under_vmap.def_vmap
+def _one_each(_: int, batched: Any, steps: Array) -> tuple[Array, bool]:
+    return jnp.ones_like(steps), batched[0]
 
 
 def _record(walk: _Walk, residual: Array) -> History | None:

@@ -23,7 +23,7 @@ def turn_margin(path: Path, eta: float) -> Callable[[Point, Array], Array]:
         return lambda point, _: path.along(point) / path.rise
     x, problem = path.view.point.x, path.problem
     free = (path.direction != 0) | ((x > problem.lower) & (x < problem.upper))
-    tangent = path.tangent(free, path.on)
+    tangent = path.tangent(path.face(free, path.on))
     initial = jnp.linalg.norm(tangent(path.view.point))
 
     def margin(point: Point, _: Array) -> Array:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.linalg.precision import precision
-from gnejax.linalg.projection import gram_ridge
 from gnejax.methods.base import View
+from gnejax.methods.parts.face import Face
 from gnejax.methods.parts.feasibility import arrive, restore
 from gnejax.model.problem import Point, Problem
 
@@ -23,6 +23,7 @@ class Path:
 
     Attributes:
         on: The rows that the point lies on and presses against.
+        held: Their multipliers, and 0 for the other rows.
         rise: The reduced field's component along the direction, at the start.
     """
 
@@ -36,39 +37,26 @@ class Path:
         equality = jnp.asarray(problem.model.equality)
         self.pressed = equality | (multipliers > 0)
         self.on = equality | (self.pressed & (values >= -300 * self.rounding))
-        self._multipliers = multipliers
+        self.multipliers, self.held = multipliers, jnp.where(self.on, multipliers, 0)
         self.rise = self.along(view.point)
 
     def at(self, length: Array) -> Point:
         return self.problem.point(arrive(self.problem, self.view.point.x, length * self.direction))
 
-    def reduced(self, point: Point, rows: Array) -> Array:
-        """The field less the push of these rows."""
-        held = jnp.where(rows, self._multipliers, 0)
-        return point.field - self.problem.normals(point.x).combine(held)
-
     def along(self, point: Point) -> Array:
-        """The reduced field's component along the direction. NaN where the game is undefined."""
-        slope = (self.direction * self.reduced(point, self.on)).sum()
-        return jnp.where(point.finite, slope, jnp.nan)
+        return slope(self.problem, point, self.direction, self.held)
 
-    def tangent(self, free: Array, rows: Array) -> Callable[[Point], Array]:
-        """A point's field, projected on the face of these variables and rows, in unit measure."""
-        metric = jnp.where(free, self.metric, 0)
-        solve = self.rows.gram_solver(metric, rows, gram_ridge(self.rows, self.metric, free))
+    def face(self, free: Array, rows: Array) -> Face:
+        return Face(self.problem, self.rows, self.metric, free, rows)
 
-        def field(point: Point) -> Array:
-            force = self.reduced(point, rows)
-            force -= self.rows.combine(solve(self.rows.times(metric * force)))
-            return jnp.sqrt(metric) * force
-
-        return field
-
-    def landing_face(self) -> Callable[[Point], Array]:
-        """`tangent` for the face on which the whole direction ends."""
+    def landing_face(self) -> Face:
+        """The face on which the whole direction ends."""
         x, d = self.view.point.x, self.direction
-        free = (d > self.problem.lower - x) & (d < self.problem.upper - x)
-        return self.tangent(free, self.pressed)
+        return self.face((d > self.problem.lower - x) & (d < self.problem.upper - x), self.pressed)
+
+    def tangent(self, face: Face) -> Callable[[Point], Array]:
+        """A point's field, projected on a face, in unit measure."""
+        return lambda point: face.tangent(face.reduce(point, self.multipliers)[0])
 
     def horizon(self) -> Array:
         """A cap on the growth of one step, so that an unbounded game cannot overflow."""
@@ -114,6 +102,12 @@ class Path:
         carry = (length, start, live, jnp.int32(0))
         length, point, _, count = jax.lax.while_loop(lambda c: c[2], attempt, carry)
         return length, point, count
+
+
+def slope(problem: Problem, point: Point, direction: Array, multipliers: Array) -> Array:
+    """The reduced field's component along a direction. NaN where the game is undefined."""
+    reduced = point.field - problem.normals(point.x).combine(multipliers)
+    return jnp.where(point.finite, (direction * reduced).sum(), jnp.nan)
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:
