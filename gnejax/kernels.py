@@ -31,7 +31,6 @@ _KERNEL_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # Where the processor has such vectors
 }
 _LEVEL = "xla_backend_optimization_level"
-_LIGHT_LEVEL = 1  # The least at which LLVM optimises: a single solve is mostly compiling.
 _NEEDS_RUNTIME = re.compile(r"stablehlo\.(custom_call|sort|fft|convolution)|chlo\.top_k")
 # Before 0.12, XLA aborts the process if it has simplified away every use of a kernel's argument. So
 # there each argument that is not empty feeds one more result, which is then dropped.
@@ -61,14 +60,14 @@ def fits_kernel(lowered: Any) -> bool:
     return not _NEEDS_RUNTIME.search(lowered.as_text())
 
 
-def try_compile(lowered: Any, quickly: bool = False) -> Any:
+def try_compile(lowered: Any, level: int | None = None, kernel: bool = True) -> Any:
     """The executable, or None if XLA turns the hints down.
 
-    `quickly` asks LLVM for less optimisation, unless `XLA_FLAGS` sets the level.
+    `level` is that of LLVM's optimisation, unless `XLA_FLAGS` sets it.
     """
-    options = _OPTIONS | (_KERNEL_OPTIONS if _HINT in lowered.as_text() else {})
-    if quickly and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
-        options[_LEVEL] = _LIGHT_LEVEL
+    options = _OPTIONS | (_KERNEL_OPTIONS if kernel else {})
+    if level is not None and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
+        options[_LEVEL] = level
     try:
         return lowered.compile(_without(support().unknown_options, options))
     except jax.errors.JaxRuntimeError as error:
@@ -109,7 +108,7 @@ def _probe() -> Support:
         return jax.lax.while_loop(lambda value: value < 2, lambda value: value + 1, start)
 
     unknown: frozenset[str] = frozenset()
-    options = _OPTIONS | _KERNEL_OPTIONS | {_LEVEL: _LIGHT_LEVEL}
+    options = _OPTIONS | _KERNEL_OPTIONS | {_LEVEL: 0}
     try:
         with jax.default_device(jax.local_devices(backend="cpu")[0]), jax.disable_jit(False):
             empty = jax.jit(lambda: ()).lower()

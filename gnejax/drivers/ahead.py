@@ -13,6 +13,9 @@ from gnejax.promotion import with_usual_promotion
 
 # If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
 _SMALL_ARRAY = 2**16
+# A single solve is mostly compiling, so LLVM gets the least level at which it optimises. A brief
+# program on arrays up to this size gets none: that saves a second, and costs under a millisecond.
+_TINY_ARRAY, _LIGHT_LEVEL = 2**10, 1
 
 
 class Ahead:
@@ -22,22 +25,26 @@ class Ahead:
         outputs: The shapes of its results, if it is `small`.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: Any, small: bool | None) -> None:
-        """If `small` is None, the arrays in this function decide it."""
+    def __init__(
+        self, function: Callable[..., Any], arguments: Any, small: bool | None, brief: bool = False
+    ) -> None:
+        """If `small` is None, the arrays in this function decide it. `brief` means few steps."""
         self._function: Callable[..., Any] = (jitted := jax.jit(with_usual_promotion(function)))
         self._compiling = None
         self.small, self.outputs = False, None
         if small is False:
             return
         traced = jitted.trace(*arguments)
-        self.small = small or largest_array(traced.jaxpr.jaxpr) <= _SMALL_ARRAY
+        largest = largest_array(traced.jaxpr.jaxpr)
+        self.small = small or largest <= _SMALL_ARRAY
         if not self.small:
             return
         self.outputs = traced.out_info
         lowered = jax.jit(as_kernel(for_kernel(jitted))).lower(*arguments)
-        lowered = lowered if fits_kernel(lowered) else traced.lower()
+        lowered = lowered if (kernel := fits_kernel(lowered)) else traced.lower()
+        level = 0 if brief and largest <= _TINY_ARRAY else _LIGHT_LEVEL
         thread = concurrent.futures.ThreadPoolExecutor(1)
-        self._compiling = thread.submit(try_compile, lowered, quickly=True)
+        self._compiling = thread.submit(try_compile, lowered, level, kernel)
         thread.shutdown(wait=False)
 
     def wait(self) -> Callable[..., Any]:
@@ -53,4 +60,4 @@ class Ahead:
 def largest_array(jaxpr: core.Jaxpr) -> int:
     """The most entries in any of its values."""
     sizes = [getattr(v.aval, "size", 0) for e in jaxpr.eqns for v in (*e.invars, *e.outvars)]
-    return max([0, *sizes, *map(largest_array, core.subjaxprs(jaxpr))])
+    return max([0, *sizes, *map(largest_array, set(core.subjaxprs(jaxpr)))])

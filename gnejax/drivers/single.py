@@ -16,8 +16,10 @@ import numpy as np
 from jax import Array
 
 from gnejax.drivers.ahead import Ahead
+from gnejax.drivers.packing import Packed
 from gnejax.drivers.settings import Settings, is_staging, plain_context
 from gnejax.linalg.pivoting import Tableau
+from gnejax.methods.auto import Auto
 from gnejax.model.arrays import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
@@ -39,7 +41,7 @@ class _Sliced:
         self._program, self._rounds, self._was_short = program, 1, False
 
     def __call__(
-        self, data: Data, state: State, then: Callable[..., Any], show: Show | None
+        self, data: Data, state: Packed, then: Callable[..., Any], show: Show | None
     ) -> Any:
         """`then` of the last state.
 
@@ -49,13 +51,13 @@ class _Sliced:
         advance, hopeful = self._program.wait(), self._was_short
         for count in itertools.count():
             began = time.perf_counter()
-            state = advance(data, state, np.int32(self._rounds))
+            state, (status, steps, residual) = advance(data, state, np.int32(self._rounds))
             result = jax.block_until_ready(then(state)) if hopeful and not count else None
-            running = State.is_running(np.asarray(state.standing.status))
+            running = State.is_running(np.asarray(status))
             self._was_short = not (running or count)
             self._resize(time.perf_counter() - began, running)
             if show is not None:
-                show(int(np.asarray(state.walk.steps)), float(np.asarray(state.walk.residual)))
+                show(int(np.asarray(steps)), float(np.asarray(residual)))
             if not running:
                 return result or then(state)
 
@@ -78,8 +80,8 @@ class Single:
     def __init__(self, plan: Plan, data: Data, x0: Start) -> None:
         self._plan, self._data, self._x0, self._start = plan, data, x0, jax.tree.structure(x0)
         settings = Settings.current()
-        self._ahead = settings.on_one_cpu()
-        self._programs = plan.judged.programs.setdefault(("single", settings, self._ahead), {})
+        self._on_cpu = settings.on_one_cpu()
+        self._programs = plan.judged.programs.setdefault(("single", settings, self._on_cpu), {})
 
     @classmethod
     def of(cls, plan: Plan, data: Data, x0: Start) -> "Single | None":
@@ -97,7 +99,7 @@ class Single:
             if found := self._directly("solution", self._plan.attempt_and_report, show):
                 return found
             closed = self._main().close.outputs
-            report = self._program((self._plan, "report"), self._plan.report, closed)
+            report = self._program((self._plan, "report"), self._plan.report, closed, brief=True)
             return self._iterate(lambda outcome: report(self._data, outcome), show)
 
     def tableau(self) -> Tableau | None:
@@ -147,7 +149,7 @@ class Single:
         """It hands the data on too, so that they are copied to the device once."""
         plan = self._plan
         key = ("begin", self._start, plan.repairs)  # Methods share their ways to begin.
-        return self._first(key, lambda data, x0: (data, plan.begin(data, x0)), self._x0)
+        return self._first(key, lambda data, x0: (data, plan.begin(data, x0)), self._x0, brief=True)
 
     def _main(self) -> _Parts:
         begun = (outputs := self._begin().outputs) and outputs[1]
@@ -156,7 +158,7 @@ class Single:
     def _descend(
         self, parts: _Parts, given: Any, finish: Callable[[Outcome], Any], show: Show | None
     ) -> tuple[Outcome, Any]:
-        def close(state: State) -> tuple[Outcome, Any]:
+        def close(state: Packed) -> tuple[Outcome, Any]:
             return (outcome := parts.close(self._data, given, state)), finish(outcome)
 
         return parts.advance(self._data, parts.open(self._data, given), close, show)
@@ -165,32 +167,54 @@ class Single:
         recorded = self._plan.max_steps if self._plan.history else None
         key, shared = (self._plan, name), (descent.loop, recorded)
         if key not in self._programs:
-            first = self._compile(descent.open, given)
+            brief = isinstance(descent.loop.method, Auto)  # It soon converges or gives up.
+            first = self._compile(functools.partial(_open, descent), given, brief=True)
             if shared not in self._programs:
                 advance = functools.partial(_advance, descent.loop)
-                self._programs[shared] = _Sliced(self._compile(advance, first.outputs, np.int32(0)))
-            last = self._compile(descent.close, given, first.outputs)
+                program = self._compile(advance, first.outputs, np.int32(0), brief=brief)
+                self._programs[shared] = _Sliced(program)
+            close = functools.partial(_close, descent)
+            last = self._compile(close, given, first.outputs, brief=brief)
             self._programs[key] = _Parts(first, self._programs[shared], last)
         return self._programs[key]
 
-    def _program(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Ahead:
+    def _program(
+        self, key: Any, function: Callable[..., Any], *arguments: Any, brief: bool = False
+    ) -> Ahead:
         if key not in self._programs:
-            self._programs[key] = self._compile(function, *arguments)
+            self._programs[key] = self._compile(function, *arguments, brief=brief)
         return self._programs[key]
 
-    def _compile(self, function: Callable[..., Any], *arguments: Any) -> Ahead:
-        return Ahead(function, (self._data, *arguments), self._begin().small)
+    def _compile(self, function: Callable[..., Any], *arguments: Any, brief: bool) -> Ahead:
+        return self._ahead(function, arguments, self._begin().small, brief)
 
-    def _first(self, key: Any, function: Callable[..., Any], *arguments: Any) -> Ahead:
+    def _first(
+        self, key: Any, function: Callable[..., Any], *arguments: Any, brief: bool = False
+    ) -> Ahead:
         """A program whose own arrays show whether the game is small."""
         if key not in self._programs:
-            small = None if self._ahead else False
-            self._programs[key] = Ahead(function, (self._data, *arguments), small)
+            small = None if self._on_cpu else False
+            self._programs[key] = self._ahead(function, arguments, small, brief)
         return self._programs[key]
 
+    def _ahead(
+        self, function: Callable[..., Any], arguments: Any, small: bool | None, brief: bool
+    ) -> Ahead:
+        brief &= not self._plan.model.form.has_loops
+        return Ahead(function, (self._data, *arguments), small, brief)
 
-def _advance(loop: Loop, data: Data, state: State, rounds: Array) -> State:
-    return loop.advance(loop.problem(data), state, lambda _, done: done < rounds)
+
+def _open(descent: Descent, data: Data, given: Any) -> Packed:
+    return Packed.of(descent.open(data, given))
+
+
+def _advance(loop: Loop, data: Data, packed: Packed, rounds: Array) -> tuple[Packed, Any]:
+    state = loop.advance(loop.problem(data), packed.unpack(), lambda _, done: done < rounds)
+    return Packed.of(state), (state.standing.status, state.walk.steps, state.walk.residual)
+
+
+def _close(descent: Descent, data: Data, given: Any, packed: Packed) -> Outcome:
+    return descent.close(data, given, packed.unpack())
 
 
 def _converged(found: Outcome | Solution) -> bool:

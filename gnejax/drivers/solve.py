@@ -56,7 +56,7 @@ def solve(
     start = as_start(model, x0)
     plan = make_plan(model, method, tol, max_steps, history, isinstance(start, Warm))
     if plan.history:
-        copies = 3  # The loop's, the padded one and the report's
+        copies = 4  # The loop's, those that it is handed and hands on, and the report's
         needed = copies * (plan.max_steps + 1) * (model.layout.size + 2) * float_type().itemsize
         memory.require(needed, f"A history of {plan.max_steps:,} steps", "Lower max_steps.")
     if progress and (single := Single.of(plan, data, start)):

@@ -36,11 +36,12 @@ def override(
     values: list[Any] = [None] * len(leaves)
     axes = values.copy()
     for i, (path, default) in enumerate(jax.tree.leaves_with_path(defaults)):
-        name = f"params{jax.tree_util.keystr(path)}"
-        default, value = (template.strip(i, leaf, name) for leaf in (default, leaves[i]))
+        name, unchanged = f"params{jax.tree_util.keystr(path)}", leaves[i] is default
+        default, value = template.strip(i, default, name), template.strip(i, leaves[i], name)
         if default is None:
             continue
-        default, value = _as_leaf(name, default), _as_leaf(name, value)
+        default = _as_leaf(name, default)
+        value = default if unchanged else _as_leaf(name, value)
         has_axis = batched and value.ndim > 0 and value.shape[1:] == default.shape
         if not has_axis and value.shape != default.shape:
             raise ValueError(
@@ -90,6 +91,8 @@ def _merge(defaults: Any, given: Any, where: str) -> Any:
 
 
 def _as_leaf(name: str, leaf: Any) -> Any:
+    if type(leaf) is np.ndarray and leaf.dtype == float_type():
+        return leaf
     try:
         array = jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf)
     except ValueError as error:

@@ -26,8 +26,8 @@ def compiled(monkeypatch):
     """How each program compiled ahead of time came out."""
     kinds = []
 
-    def spy(lowered, quickly):
-        result = kernels.try_compile(lowered, quickly)
+    def spy(*arguments):
+        result = kernels.try_compile(*arguments)
         kind = result and ("kernel" if kernels.is_kernel(result) else "plain")
         kinds.append(kind or "refused")
         return result
