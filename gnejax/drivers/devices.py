@@ -16,7 +16,8 @@ from gnejax.drivers.regrouping import first_regrouped, width_for
 from gnejax.drivers.single import Single
 from gnejax.linalg.pivoting import Tableau
 from gnejax.model.problem import Data
-from gnejax.optimality.solution import Solution, arrange
+from gnejax.optimality.solution import Outcome, Solution, arrange
+from gnejax.solving.plan import Plan
 from gnejax.solving.starts import random_start
 from gnejax.solving.warm import Start
 
@@ -86,16 +87,20 @@ class Runner:
             starts = self._chunks.map("draw", draw, lanes, lanes.number, everyone, job.key)
             x0 = Store.of(count, starts).tree
 
-        outcomes, waiting = Store(count), count
+        def first(data: Data, x0: Start) -> tuple[Outcome, Solution]:
+            return _reported(plan, data, plan.first(data, x0))
+
         if self._chunks.regroups:
-            firsts = first_regrouped(plan, self._chunks, lanes, x0)
+            firsts = first_regrouped(plan, self._chunks, lanes, x0, _reported)
         else:
-            firsts = self._chunks.map((plan, "first"), plan.first, lanes, x0, everyone)
-        for part, outcome in firsts:
+            firsts = self._chunks.map((plan, "first"), first, lanes, x0, everyone)
+        outcomes, solutions = Store(count), Store(count)
+        for part, (outcome, solution) in firsts:
             outcomes.put(part, outcome)
-            finished = len(part) - int(np.sum(plan.is_unfinished(outcome)))
-            waiting -= finished
-            advance(finished)
+            solutions.put(part, solution)
+            advance(len(part) - int(np.sum(plan.is_unfinished(outcome))))
+        unfinished = np.flatnonzero(plan.is_unfinished(outcomes.tree))
+        outcomes.tree = outcomes.tree._replace(history=solutions.tree.history)
 
         while np.any(plan.is_unfinished(outcomes.tree)):
             for name, needed, run in plan.later:
@@ -106,14 +111,19 @@ class Runner:
                 ):
                     outcomes.put(part, outcome)
 
-        reports = self._chunks.map(
-            (plan, "report"), plan.flat_report, lanes, outcomes.tree, everyone
-        )
-        solutions = Store.of(count, reports)
-        advance(waiting)
+        for part, solution in self._chunks.map(
+            (plan, "report"), plan.flat_report, lanes, outcomes.tree, unfinished
+        ):
+            solutions.put(part, solution)
+        advance(len(unfinished))
         return solutions
 
     def _later_width(self, needy: int) -> int:
         if self._chunks.regroups:
             return width_for(needy, self._chunks)
         return ceil_divide(self._chunks.width, _LATER_SHARE)
+
+
+def _reported(plan: Plan, data: Data, outcome: Outcome) -> tuple[Outcome, Solution]:
+    """Most lanes need no later stage, so the first reports too. Only its report has the history."""
+    return outcome._replace(history=None), plan.flat_report(data, outcome)

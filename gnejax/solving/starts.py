@@ -39,5 +39,8 @@ def random_start(model: Model, data: Data, key: Array, lane: Array) -> Array:
     lower, upper = map(jnp.asarray, model.form.bounds(data.env))
     lane_key = jax.random.fold_in(jax.random.wrap_key_data(key), lane)
     draws = jax.random.uniform(lane_key, (lower.size + 1,), lower.dtype, jnp.finfo(lower.dtype).eps)
-    share, spread = draws[1:], 30 ** draws[0]
-    return _spread(lower, upper, share, spread * jax.scipy.special.ndtri(share))
+    share, bounded = draws[1:], jnp.isfinite(upper - lower).all()
+    offset = jax.lax.cond(
+        bounded, lambda: share, lambda: 30 ** draws[0] * jax.scipy.special.ndtri(share)
+    )
+    return _spread(lower, upper, share, offset)
