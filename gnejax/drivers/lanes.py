@@ -65,8 +65,12 @@ class Job:
 def lane_data(shared: Data, own: tuple[Any, ...]) -> Data:
     """One lane's data, from the shared leaves and its part of `Lanes.data`."""
     leaves, structure = jax.tree.flatten(shared)
-    merged = [a if b is None else b for a, b in zip(leaves, own, strict=True)]
-    return jax.tree.unflatten(structure, merged)
+    return jax.tree.unflatten(structure, merge(leaves, own))
+
+
+def merge(shared: Iterable[Any], own: Iterable[Any]) -> list[Any]:
+    """Each leaf of the lane's own, or the shared one where that is None."""
+    return [a if b is None else b for a, b in zip(shared, own, strict=True)]
 
 
 def take(tree: Any, lanes: Any) -> Any:

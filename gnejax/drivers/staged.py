@@ -12,6 +12,7 @@ from typing import Any
 import jax
 
 from gnejax.drivers.ahead import largest_array
+from gnejax.drivers.lanes import merge
 from gnejax.drivers.rewriting.program import for_kernel
 from gnejax.kernels import as_kernel, is_kernel_anywhere
 from gnejax.promotion import with_usual_promotion
@@ -33,8 +34,7 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
 
         @jax.jit
         def lane(shared: list[Any], own: list[Any]) -> Any:
-            merged = [a if b is None else b for a, b in zip(shared, own, strict=True)]
-            return function(*jax.tree.unflatten(structure, merged))
+            return function(*jax.tree.unflatten(structure, merge(shared, own)))
 
         in_step = jax.vmap(lane, (None, 0))
         kernel = _kernel(lane, shared, own, count)

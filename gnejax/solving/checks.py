@@ -17,8 +17,9 @@ from gnejax.optimality.roughness import way_across
 from gnejax.optimality.solution import Outcome
 from gnejax.optimality.stationary import Stationary, first_found, is_found
 from gnejax.optimality.status import Status
+from gnejax.solving.in_step import once
 from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
-from gnejax.solving.loop import Loop, once
+from gnejax.solving.loop import Loop
 from gnejax.solving.recovery import carry_on
 
 _BOX = 0.3  # As a power of the tolerance: a box so small that each branch is all but linear in it

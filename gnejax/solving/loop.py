@@ -26,6 +26,7 @@ from gnejax.optimality.convexity import (
 from gnejax.optimality.judge import Assessment, Scales, assess, certify, measure
 from gnejax.optimality.solution import History, Outcome
 from gnejax.optimality.status import Status
+from gnejax.solving.in_step import one_if_in_step
 from gnejax.solving.watch import Round, Watch, Watcher
 
 _RUNNING = -1
@@ -81,12 +82,6 @@ class State(NamedTuple):
     def started(self) -> Array:
         """Whether a round has been run."""
         return self.standing.force.any()
-
-
-def once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
-    """`run(value)` if needed. Unlike a `cond`, a loop costs nothing when no lane needs it."""
-    carry = (value, needed)
-    return jax.lax.while_loop(lambda c: c[1], lambda c: (run(c[0]), jnp.array(False)), carry)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,7 +195,9 @@ class _Rounds:
         """Up to `refresh` steps on one measurement. The judge projects to find multipliers."""
         problem, method = self.problem, self.method
         scales, local, standing = self._measure(old, standing)
-        length = jnp.where(old.residual < _NEAR, method.refresh_near or method.refresh, method.refresh)
+        length = jnp.where(
+            old.residual < _NEAR, method.refresh_near or method.refresh, method.refresh
+        )
         last_step = old.steps + jnp.minimum(length, self.last_step - old.steps).astype(jnp.int32)
 
         def advance(carry: _Steps) -> _Steps:
@@ -255,13 +252,15 @@ class _Rounds:
 
     def _step(self, walk: _Walk, view: View, last_step: Array) -> _Walk:
         """One step, or as many as the method can take unjudged if no history needs them."""
-        limits = Limits(_one_under_vmap(last_step - walk.steps), self.tol)
+        limits = Limits(one_if_in_step(last_step - walk.steps), self.tol)
         move, steps, multipliers = jax.lax.cond(
             view.live,
             lambda: self.method.stride(
                 self.problem, walk.memory, view, limits if walk.history is None else None
             ),
-            lambda: Stride(Move(walk.point, walk.memory, jnp.int32(0)), jnp.int32(0), walk.multipliers),
+            lambda: Stride(
+                Move(walk.point, walk.memory, jnp.int32(0)), jnp.int32(0), walk.multipliers
+            ),
         )
         return walk._replace(
             point=move.point,
@@ -298,17 +297,6 @@ class _Rounds:
             self.problem, standing.evidence, walk.point, walk.multipliers, measured, self.tol
         )
         return _Standing(status, watch, standing.force, evidence)
-
-
-@jax.custom_batching.custom_vmap
-def _one_under_vmap(steps: Array) -> Array:
-    """Lanes that run in step would all wait for the longest stride."""
-    return steps
-
-
-@_one_under_vmap.def_vmap
-def _one_each(_: int, batched: Any, steps: Array) -> tuple[Array, bool]:
-    return jnp.ones_like(steps), batched[0]
 
 
 def _record(walk: _Walk, residual: Array) -> History | None:

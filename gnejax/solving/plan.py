@@ -30,8 +30,9 @@ from gnejax.optimality.solution import History, Outcome, Solution, flat_report, 
 from gnejax.optimality.status import Status
 from gnejax.solving.checks import Checks
 from gnejax.solving.direct import Direct
+from gnejax.solving.in_step import once
 from gnejax.solving.kinks import with_natural_sides
-from gnejax.solving.loop import Descent, Loop, State, once
+from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers, warm_size
 

@@ -23,8 +23,9 @@ from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
+from gnejax.solving.in_step import once
 from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
-from gnejax.solving.loop import Descent, Loop, State, once
+from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.starts import restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.

@@ -91,7 +91,9 @@ class Spectral(Method):
             again = ~fine & (search.cuts < _MOST_CUTS)
             length = jnp.where(fine, length, length * cut)
             moved, fall = length * ray.direction * per_unit, ray.tangent - tangent
-            memory = jnp.where(again, search.memory, _next_length(search.memory, length, moved, fall))
+            memory = jnp.where(
+                again, search.memory, _next_length(search.memory, length, moved, fall)
+            )
             search = _Search(
                 ray=ray._replace(start=choose(fine, point, ray.start)),
                 length=length,
@@ -120,7 +122,9 @@ class Spectral(Method):
         start = _Search(ray, first, memory, jnp.int32(0), jnp.int32(0), spent, view.live)
         end = jax.lax.while_loop(lambda search: search.going, probe, start)
         settled, point, extra = path.settle(end.length, end.ray.start)
-        best = jnp.where(settled < end.length, jnp.minimum(end.memory, settled * memory), end.memory)
+        best = jnp.where(
+            settled < end.length, jnp.minimum(end.memory, settled * memory), end.memory
+        )
         move = Move(point, jnp.clip(best, *_LENGTHS), end.evaluations + extra)
         return Stride(move, end.steps, end.ray.multipliers)
 
