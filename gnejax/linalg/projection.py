@@ -62,8 +62,11 @@ def project(
         target, mu, over, barred, going, count = carry
         free = (target > low) & (target < high)
         working = (equality | (mu > 0) | (over > 0)) & ~barred
-        ridge = gram_ridge(rows, metric, free) + softness
-        change = rows.gram_solver(jnp.where(free, metric, 0), working, ridge)(over)
+        ridge = gram_ridge(rows, metric, free)
+        solve = rows.gram_solver(jnp.where(free, metric, 0), working, ridge + softness)
+        change = solve(over)
+        if isinstance(rows, Rows):  # Taking the ridge's bias out is cheap there, and saves a pass.
+            change += solve(ridge * change)
         falling = ~equality & (change < 0)
         wrong = falling & (mu <= 0)
         reaches = jnp.where(falling, mu / -change, jnp.inf)

@@ -19,17 +19,11 @@ def product_rule(equation: Any, as_sums: bool) -> Rule | None:
     if equation.primitive is not jax.lax.dot_general_p:
         return None
     summed, batch = equation.params["dimension_numbers"]
-    shapes, dtype = (
-        [operand.aval.shape for operand in equation.invars],
-        equation.outvars[0].aval.dtype,
-    )
+    shapes, result = [operand.aval.shape for operand in equation.invars], equation.outvars[0].aval
+    dtype = result.dtype
     if not summed[0]:
         return None
-    if (
-        not equation.outvars[0].aval.shape
-        and is_long(shapes[0])
-        and jnp.issubdtype(dtype, jnp.floating)
-    ):
+    if not result.shape and is_long(shapes[0]) and jnp.issubdtype(dtype, jnp.floating):
         return _inner_product, (summed, dtype)
     for side, shape in enumerate(shapes):
         if all(shape[axis] == 1 for axis in _free(len(shape), summed[side], batch[side])):

@@ -18,7 +18,8 @@ Rule = tuple[Callable[..., Array], tuple[Any, ...]]
 """A function that replaces an equation, and the arguments that come before its operands."""
 
 _VECTOR = 8  # Doubles in the widest vector
-_SHORT = 32  # XLA splits a longer reduction into windows, which it does not vectorise.
+_SHORT = 16  # Up to this many entries, a second loop costs more than the vectors save.
+_MOST_ROWS = 32  # XLA splits a longer reduction into windows, which it does not vectorise.
 
 _NEUTRAL: dict[Any, float] = {
     jax.lax.reduce_sum_p: 0,
@@ -54,7 +55,7 @@ def by_columns(primitive: Any, kept: int, values: Array) -> Array:
     reduce = getattr(lax, primitive.name)
     while is_long(values.shape[kept:]):
         length = values.shape[kept]
-        width = _VECTOR * math.ceil(length / (_VECTOR * _SHORT))
+        width = _width(length)
         if padding := -length % width:
             neutral = np.array(_NEUTRAL[primitive], values.dtype)
             values = lax.pad(values, neutral, [(0, 0, 0)] * kept + [(0, padding, 0)])
@@ -62,3 +63,11 @@ def by_columns(primitive: Any, kept: int, values: Array) -> Array:
         # The barrier keeps XLA from merging the two reductions again.
         values = lax.optimization_barrier(reduce(values, (kept,)))
     return reduce(values, (kept,))
+
+
+def _width(length: int) -> int:
+    """Whole vectors, or half of one if that saves the padding, which is slow."""
+    half = _VECTOR // 2
+    if length % _VECTOR == half and length <= half * _MOST_ROWS:
+        return half
+    return _VECTOR * math.ceil(length / (_VECTOR * _MOST_ROWS))
