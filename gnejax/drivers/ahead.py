@@ -15,7 +15,7 @@ from gnejax.promotion import with_usual_promotion
 _SMALL_ARRAY = 2**16
 # A single solve is mostly compiling, so LLVM gets the least level at which it optimises. A brief
 # program on arrays up to this size gets none: that saves a second, and costs under a millisecond.
-_TINY_ARRAY, _LIGHT_LEVEL = 2**10, 1
+_TINY_ARRAY, _LIGHT_LEVEL = 2**11, 1
 
 
 class Ahead:

@@ -14,6 +14,7 @@ from jax import Array
 
 from gnejax.model.arrays import as_precise_floats, broadcasts, float_type
 from gnejax.model.layout import Layout
+from gnejax.model.peers import Peers, find_peers
 from gnejax.model.template import Template
 from gnejax.model.tracing import Env, Traced
 
@@ -166,6 +167,7 @@ class ListedForm(Form):
         super().__init__(layout, params, template)
         x = tuple(_floats(shape) for shape in layout.shapes)
         self._costs = []
+        self._peers: dict[np.dtype, list[Peers]] = {}
         self.dense += self._constraints(inequality, equality, "The shared %", x)
         for v, player in enumerate(players):
             owner = layout.label(v)
@@ -186,10 +188,24 @@ class ListedForm(Form):
         return value, gradient.ravel()
 
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
-        rest = self.layout.split(x)
-        moved = rest if y is x else self.layout.split(y)
-        pairs = [self._own(env, v, own, rest) for v, own in enumerate(moved)]
-        return jnp.stack([pair[0] for pair in pairs]), jnp.concatenate([pair[1] for pair in pairs])
+        runs = self._runs() if env.sides is None else []
+        parts = {run.players.start: run.deviate(env, y, x) for run in runs}
+        if alone := set(range(self.layout.players)).difference(*(run.players for run in runs)):
+            rest = self.layout.split(x)
+            moved = rest if y is x else self.layout.split(y)
+            for v in sorted(alone):
+                cost, gradient = self._own(env, v, moved[v], rest)
+                parts[v] = cost[None], gradient
+        costs, gradients = zip(*(parts[v] for v in sorted(parts)), strict=True)
+        return jnp.concatenate(costs), jnp.concatenate(gradients)
+
+    def _runs(self) -> list[Peers]:
+        if (dtype := float_type()) not in self._peers:
+            self._peers[dtype] = list(find_peers(self.layout, self._costs))
+        return self._peers[dtype]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_peers": {}}
 
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
         def branch(v: int, x: tuple[Array, ...]) -> tuple[Array, Array]:

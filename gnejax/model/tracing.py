@@ -17,6 +17,7 @@ from jax import Array
 
 from gnejax.model.arrays import float_type
 from gnejax.model.graphs.dependence import Dependence, Value, fixed
+from gnejax.model.graphs.formula import Formula, formula_of
 from gnejax.model.graphs.graph import Graph, record
 from gnejax.model.graphs.kinks import Roughness, Sided, find_roughness
 from gnejax.model.graphs.recast import alike, recast
@@ -122,6 +123,17 @@ class Traced:
             return self._program(_seen_through(self._with_sides))(env, arguments)
         outputs = self._program(self._replay)(env.captured[self._captured], arguments, env.params)
         return outputs if self._known_order else outputs[0]
+
+    def formula(self) -> Formula | None:
+        """The graph at the precision in force, if it is plain enough to compare with others."""
+        return formula_of(self._graph(), self._argument_slots(self._graph()))
+
+    def fixed_inputs(self, env: Env) -> list[Array]:
+        """What the `setup` of its formula takes."""
+        graph = self._graph()
+        arguments = set(self._argument_slots(graph))
+        slots = [slot for slot in graph.inputs if slot not in arguments]
+        return _cast(graph, (env.captured[self._captured], env.params), slots)
 
     def check_derivatives(self) -> None:
         """Raise now if a solve could not take the derivatives that it needs."""
@@ -257,8 +269,9 @@ def at_this_precision(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _cast(graph: Graph, inputs: Any) -> list[Array]:
-    pairs = zip(jax.tree.leaves(inputs), graph.types_of(graph.inputs), strict=True)
+def _cast(graph: Graph, inputs: Any, slots: Sequence[int] | None = None) -> list[Array]:
+    kinds = graph.types_of(graph.inputs if slots is None else slots)
+    pairs = zip(jax.tree.leaves(inputs), kinds, strict=True)
     return [a if a.dtype == k.dtype else a.astype(k.dtype) for a, k in pairs]
 
 

@@ -32,6 +32,7 @@ _CURVES = _names(
 _STAIRS = _names(
     "and ceil eq eq_to floor ge gt is_finite le le_to lt lt_to ne not or round sign xor"
 )
+ENTRYWISE = _SUMS | _CURVES | _STAIRS
 _LINEAR_MAPS = _names("fft reduce_window_sum")
 _IDENTITIES = _names("device_put name optimization_barrier reshard sharding_constraint stage")
 _MUTABLE_READS = _names("freeze get swap")
@@ -99,7 +100,7 @@ class Dependence:
             return lambda _, inputs, __: [value.sets for value in inputs]
         if name in _MUTABLE_READS:
             return lambda *_: np.asarray(ALL, np.int32)
-        if name in _SUMS or name in _CURVES or name in _STAIRS:
+        if name in ENTRYWISE:
             return self._entrywise
         if "axes" in step.params and name.startswith(("reduce_", "arg")):
             return self._reduction
