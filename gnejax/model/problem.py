@@ -106,6 +106,11 @@ class Problem:
         values = self.model.constraints(self.env, x)
         return values if self.heeded is True else jnp.where(self.heeded, values, 0)
 
+    def gradients_and_rows(self, x: Array) -> Array:
+        """-F and g, with no guard against undefined costs. Affine in a linear-quadratic game."""
+        gradients = self.weights * self.model.form.deviate(self.env, x, x)[1]
+        return jnp.concatenate([gradients, self.constraints(x)])
+
     def charge(self, x: Array, multipliers: Array) -> Array:
         """N(x)ᵀμ, where N is the rows' Jacobian with each row kept on the players that it binds."""
         model = self.model

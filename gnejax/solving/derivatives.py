@@ -16,6 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from gnejax.linalg.refinement import Operator
 from gnejax.model.flat import Model
+from gnejax.model.graphs.graph import INNER_SOLVE
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
@@ -31,10 +32,7 @@ Run = Callable[[Data, Start], Outcome]
 def differentiable(run: Run, model: Model, tol: float) -> Run:
     """`run`, with derivatives of the outcome's x and multipliers with respect to the data."""
     tangents = model.compiled(_tangents, model, tol)
-
-    @jax.custom_jvp
-    def inner_solve(data: Data, x0: Start) -> Outcome:  # `find_roughness` knows this name.
-        return run(data, x0)
+    inner_solve = as_inner_solve(run)
 
     def rule(primals: Any, changes: Any) -> tuple[Outcome, Outcome]:
         outcome = inner_solve(*primals)
@@ -50,6 +48,16 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
 
     inner_solve.defjvp(rule, symbolic_zeros=True)
     return inner_solve
+
+
+def as_inner_solve(run: Callable[..., Any]) -> Any:
+    """The same function, ready for its derivative rule, and known to a game that calls it."""
+
+    def named(*arguments: Any) -> Any:
+        return run(*arguments)
+
+    named.__name__ = named.__qualname__ = INNER_SOLVE
+    return jax.custom_jvp(named)
 
 
 def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:

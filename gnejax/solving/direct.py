@@ -5,7 +5,6 @@ The judge still decides, from the game's own field and rows. Any other game, and
 judge does not accept, goes to the iterative stages.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -82,8 +81,8 @@ class Direct:
     def tabulate(self, data: Data) -> Tableau:
         """The part that depends on the matrices alone."""
         size = self.model.layout.size
-        conditions = functools.partial(_conditions, Problem(self.model, data))
-        matrix = jax.jacfwd(conditions)(jnp.zeros(size, data.weights.dtype))
+        origin = jnp.zeros(size, data.weights.dtype)
+        matrix = jax.jacfwd(Problem(self.model, data).gradients_and_rows)(origin)
         return pivoting.tabulate(matrix[:size], matrix[size:])
 
     @with_usual_promotion
@@ -109,7 +108,7 @@ class Direct:
             [problem.upper, np.where(model.equality, 0, np.inf).astype(low.dtype)]
         )
         guess = _active_set(problem, x0) if isinstance(x0, Warm) else jnp.zeros_like(low)
-        constant = _conditions(problem, jnp.zeros_like(usual))
+        constant = problem.gradients_and_rows(jnp.zeros_like(usual))
         live = tableau.monotone & is_possible(problem, given)[1]
         return pivoting.solve(tableau, constant, low, high, guess, live)
 
@@ -135,13 +134,6 @@ class Direct:
             kinks=None,
             history=None,
         )
-
-
-def _conditions(problem: Problem, x: Array) -> Array:
-    """-F, and the rows."""
-    return jnp.concatenate(
-        [problem.weights * problem.model.form.deviate(problem.env, x, x)[1], problem.constraints(x)]
-    )
 
 
 def _active_set(problem: Problem, warm: Warm) -> Any:

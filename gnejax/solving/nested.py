@@ -8,7 +8,6 @@ derivative rule uses the inverse that the pivots have left.
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
@@ -16,7 +15,7 @@ from gnejax.linalg.pivoting import Answer
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome
 from gnejax.promotion import with_usual_promotion
-from gnejax.solving.derivatives import implicit_tangents, moving_leaves
+from gnejax.solving.derivatives import as_inner_solve, implicit_tangents, moving_leaves
 from gnejax.solving.direct import Direct
 from gnejax.solving.sensitivity import ActiveSet
 
@@ -24,14 +23,14 @@ from gnejax.solving.sensitivity import ActiveSet
 def solve_inside(direct: Direct, tol: float, data: Data) -> Outcome:
     """The outcome, with derivatives of its x and multipliers to any order."""
 
-    def inner_solve(data: Data) -> tuple[Outcome, Answer]:  # `find_roughness` knows this name.
+    def run(data: Data) -> tuple[Outcome, Answer]:
         tableau = direct.tabulate(data)
         answer = direct.pivot(data, tableau, None)
         # With no stage to fall back on, any multipliers that the judge accepts will do.
         outcome = direct.judge(tol, data, tableau, answer._replace(regular=tableau.monotone))
         return outcome, answer
 
-    solve = jax.custom_jvp(inner_solve)
+    solve = as_inner_solve(run)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_usual_promotion

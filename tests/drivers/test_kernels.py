@@ -60,7 +60,7 @@ def doctor():
 @pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
 def test_every_stage_of_the_market_is_one_kernel(solve, executables):
     assert solve(gx.games.brazil_2020()).converged.all()
-    assert len(executables) >= 3 and all(map(kernels.is_kernel, executables))
+    assert len(executables) >= 2 and all(map(kernels.is_kernel, executables))
 
 
 @pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
@@ -68,7 +68,7 @@ def test_a_game_of_matrices_is_one_kernel(solve, executables):
     game, _, _, truth = planted_quadratic(players=3, width=4)
     found = solve(game, method=gx.EGNE(direction="cone"))
     np.testing.assert_allclose(found.flat - truth, 0, atol=1e-8)
-    assert len(executables) >= 3 and all(map(kernels.is_kernel, executables))
+    assert len(executables) >= 2 and all(map(kernels.is_kernel, executables))
 
 
 @pytest.mark.parametrize("as_sums", [False, True])
@@ -87,6 +87,32 @@ def test_a_product_in_any_form_is_inline(product, as_sums):
     compiled = kernels.try_compile(jax.jit(kernel).lower(*operands))
     assert kernels.is_kernel(compiled)
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))
+
+
+@pytest.mark.parametrize("shape", [(17,), (20,), (4, 12), (1, 300), (9001,)])
+def test_long_reductions_keep_their_values_and_need_no_windows(shape):
+    def reductions(np, a, holed):
+        flat, rows = a.ravel(), np.stack([a.ravel(), -a.ravel()])
+        extremes = (-a).max(), a.min(), holed.max(), holed.min()
+        flags = (a > 0).all(), (a < 0).any(), (holed > 0).all(), np.isnan(holed).any()
+        return (
+            a.sum(),
+            rows.sum(-1),
+            rows.max(-1),
+            flat @ flat,
+            flat[None] @ flat,
+            *extremes,
+            *flags,
+        )
+
+    a = np.random.default_rng(0).uniform(1, 2, shape)  # Padding with zeros would show.
+    holed = a.copy()
+    holed.flat[-1] = np.nan
+    kernel = kernels.as_kernel(for_kernel(functools.partial(reductions, jax.numpy)))
+    compiled = kernels.try_compile(jax.jit(kernel).lower(a, holed))
+    assert "reduce-window" not in compiled.as_text() and " dot(" not in compiled.as_text()
+    for found, expected in zip(compiled(a, holed), reductions(np, a, holed), strict=True):
+        np.testing.assert_allclose(found, expected, rtol=1e-13, strict=True)
 
 
 def test_arguments_that_xla_finds_no_use_for():

@@ -69,6 +69,22 @@ def test_each_way_of_compiling_agrees_with_scipy(term, kinds, compiled):
     np.testing.assert_allclose(found.flat, truth.x, rtol=1e-7)
 
 
+@pytest.mark.parametrize(("term", "level"), [(jnp.linalg.norm, 0), (loops_and_indexing, 1)])
+def test_only_a_tiny_game_without_loops_is_left_unoptimised(term, level, monkeypatch):
+    class EnoughError(Exception):
+        pass
+
+    def stop(_):
+        raise EnoughError
+
+    asked = []
+    monkeypatch.setattr(ahead, "try_compile", lambda _, level, __: asked.append(level))
+    monkeypatch.setattr(ahead.Ahead, "wait", lambda self: stop(self._compiling.result()))
+    with pytest.raises(EnoughError):
+        gx.solve(gx.Game([gx.Player(lambda x: term(x[0] - TARGET) + x[0] @ x[0], 6)]))
+    assert set(asked) == {level}
+
+
 def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
     game = segment()
     found = jax.jit(lambda: gx.solve(game, method=gx.Rosen()).flat)()

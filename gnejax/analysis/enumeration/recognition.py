@@ -74,13 +74,8 @@ def linear_game(model: Model, data: Data) -> LinearGame | None:
 
 
 def _matrices(model: Model, data: Data) -> tuple[Array, ...]:
-    problem = Problem(model, data)
-
-    def conditions(x: Array) -> Array:
-        gradient = model.form.deviate(data.env, x, x)[1]
-        return jnp.concatenate([problem.weights * gradient, problem.constraints(x)])
-
-    origin = jnp.zeros(model.layout.size)
+    problem, origin = Problem(model, data), jnp.zeros(model.layout.size)
+    conditions = problem.gradients_and_rows
     return jax.jacfwd(conditions)(origin), conditions(origin), problem.lower, problem.upper
 
 

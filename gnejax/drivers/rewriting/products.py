@@ -23,8 +23,8 @@ def product_rule(equation: Any, as_sums: bool) -> Rule | None:
     dtype = result.dtype
     if not summed[0]:
         return None
-    if not result.shape and is_long(shapes[0]) and jnp.issubdtype(dtype, jnp.floating):
-        return _inner_product, (summed, dtype)
+    if result.size == 1 and is_long(shapes[0]) and jnp.issubdtype(dtype, jnp.floating):
+        return _inner_product, (summed, batch, result.shape, dtype)
     for side, shape in enumerate(shapes):
         if all(shape[axis] == 1 for axis in _free(len(shape), summed[side], batch[side])):
             return None
@@ -44,9 +44,12 @@ def _in_order(summed: Any, batch: Any, left: Array, right: Array) -> tuple[Array
     return left, right, len(summed[0]), len(batch[0])
 
 
-def _inner_product(summed: Any, dtype: Any, left: Array, right: Array) -> Array:
-    left, right, _, _ = _in_order(summed, ((), ()), left, right)
-    return by_columns(jax.lax.reduce_sum_p, 0, left.astype(dtype) * right.astype(dtype))
+def _inner_product(
+    summed: Any, batch: Any, shape: tuple[int, ...], dtype: Any, left: Array, right: Array
+) -> Array:
+    left, right, _, _ = _in_order(summed, batch, left, right)
+    terms = left.ravel().astype(dtype) * right.ravel().astype(dtype)
+    return by_columns(jax.lax.reduce_sum_p, 0, terms).reshape(shape)
 
 
 def _as_sum(summed: Any, batch: Any, dtype: Any, left: Array, right: Array) -> Array:
@@ -68,5 +71,7 @@ def _plain_product(
     inner = tuple(range(left.ndim - count, left.ndim)), tuple(range(first, first + count))
     numbers = inner, (tuple(range(first)),) * 2
     operands = jax.lax.optimization_barrier((left, right))
-    product = jax.lax.dot_general(*operands, numbers, precision, dtype)
+    product = jax.lax.dot_general(
+        *operands, numbers, precision=precision, preferred_element_type=dtype
+    )
     return jax.lax.optimization_barrier(product)

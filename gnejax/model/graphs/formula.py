@@ -13,10 +13,11 @@ from gnejax.model.graphs.folding import MOVES
 from gnejax.model.graphs.graph import Graph, Step
 
 # These have no effects and call no library, and `vmap` does not change what they compute.
-_PLAIN = {*ENTRYWISE, *MOVES}.union(
-    """convert_element_type cumsum div dot_general dynamic_slice gather iota mul reduce_and
-    reduce_max reduce_min reduce_or reduce_prod reduce_sum select_n""".split()
-)
+_PLAIN = {
+    *ENTRYWISE, *MOVES, "convert_element_type", "cumsum", "div", "dot_general", "dynamic_slice",
+    "gather", "iota", "mul", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
+    "reduce_sum", "select_n",
+}  # fmt: skip
 
 
 class Formula(NamedTuple):

@@ -25,6 +25,9 @@ _OUTSIDE_JAX = ("pure_callback", "io_callback", "ffi_call")
 REVERSIBLE_WHILE = "gnejax_reversible_while"
 """The name of the custom function that `replay` puts around a loop. A graph holds the bare loop."""
 
+INNER_SOLVE = "gnejax_inner_solve"
+"""The name of the custom function around a solve, by which a game that calls one knows it."""
+
 
 class Type(NamedTuple):
     shape: tuple[int, ...]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.model.graphs.folding import MOVES
-from gnejax.model.graphs.graph import Custom, Graph, Step, graphs_in
+from gnejax.model.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in
 from gnejax.model.graphs.replay import apply
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of a - b where they are true
@@ -94,7 +94,7 @@ def _inside(custom: Custom) -> Roughness:
 
 
 def _opaque_operations(graph: Graph, step: Step) -> Iterator[str]:
-    if isinstance(step.operation, Custom) and step.operation.label == "inner_solve":
+    if isinstance(step.operation, Custom) and step.operation.label == INNER_SOLVE:
         yield "solve"  # An equilibrium has a kink wherever its active set changes.
     if _is_real(graph, step):
         if step.name in _OPAQUE:
