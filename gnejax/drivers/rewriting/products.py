@@ -70,8 +70,8 @@ def _plain_product(
     left, right, count, first = _in_order(summed, batch, left, right)
     inner = tuple(range(left.ndim - count, left.ndim)), tuple(range(first, first + count))
     numbers = inner, (tuple(range(first)),) * 2
-    operands = jax.lax.optimization_barrier((left, right))
-    product = jax.lax.dot_general(
-        *operands, numbers, precision=precision, preferred_element_type=dtype
+    left, right = jax.lax.optimization_barrier((left, right))
+    product = jax.lax.dot(
+        left, right, dimension_numbers=numbers, precision=precision, preferred_element_type=dtype
     )
     return jax.lax.optimization_barrier(product)
