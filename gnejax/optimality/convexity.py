@@ -95,7 +95,9 @@ def plainly_convex(problem: Problem, seen: Evidence) -> Array:
     free = ~seen.held & (problem.lower < problem.upper)
     metric, ridge = jnp.where(free, seen.metric, 0), jnp.zeros(on.shape, shift.dtype)
     local = Linearisation(None, normals, hessian, None)
-    return factorise_own(structure, local, shift, ridge, metric, on).convex.all()
+    # Where the shift has underflowed, no curvature at all would pass.
+    shifted = ((shift < 0) | ~free).all()
+    return shifted & factorise_own(structure, local, shift, ridge, metric, on).convex.all()
 
 
 def convex_everywhere(problem: Problem, seen: Evidence) -> Array:

@@ -122,14 +122,14 @@ def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
         return jnp.sign(edge) * _slope(problem, x, y)
 
     def halve(_: Array, bracket: _Bracket) -> _Bracket:
-        middle = (bracket.flat + bracket.sloping) / 2
+        middle = _middle(bracket.flat, bracket.sloping)
         force = push(middle)
         felt, lost = _Bracket(bracket.flat, middle, force), bracket._replace(flat=middle)
         return jax.tree.map(functools.partial(jnp.where, jnp.abs(force) > 0), felt, lost)
 
     whole = _Bracket(jnp.where(edge == 0, x, seen.flat), seen.sloping, jnp.zeros_like(x))
-    _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant, halve, whole)
-    around = _MOST_OFFSET * (jnp.abs(seen.flat) + jnp.abs(seen.sloping))
+    _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).bits, halve, whole)
+    around = _MOST_OFFSET * (jnp.abs(end) + jnp.abs(seen.sloping))
     width = (
         jnp.sign(edge) * limits.eps**_WIDTH_POWER * jnp.minimum(jnp.abs(x) + jnp.abs(edge), around)
     )
@@ -139,3 +139,11 @@ def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
     extrapolated = last * jnp.cbrt(last / before)
     geometric = (before > last) & (extrapolated < _TAIL_NOISE * final) & (final < negligible)
     return (last > 0) & (level | geometric | (last < limits.faint))
+
+
+def _middle(a: Array, b: Array) -> Array:
+    """Halfway in exponent while the two differ much, so that an edge near zero is found too."""
+    small, large = jnp.minimum(jnp.abs(a), jnp.abs(b)), jnp.maximum(jnp.abs(a), jnp.abs(b))
+    geometric = jnp.sqrt(jnp.maximum(small, jnp.finfo(a.dtype).tiny)) * jnp.sqrt(large)
+    apart = (large > 2 * small) & (jnp.sign(a) * jnp.sign(b) >= 0)
+    return jnp.where(apart, jnp.sign(a + b) * geometric, (a + b) / 2)

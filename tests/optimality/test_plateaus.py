@@ -78,6 +78,14 @@ def test_no_start_converges_where_nobody_buys(cap):
     np.testing.assert_allclose(batch.flat[batch.converged], PRICE, rtol=1e-4)
 
 
+def test_no_start_converges_so_far_out_that_its_scales_underflow():
+    powers = np.random.default_rng(0).uniform(0.45, 0.55, (128, 2))
+    powers[0] = 0
+    batch = gx.solve_batch(LOGIT, np.finfo(jnp.zeros(()).dtype).max ** powers, params=np.inf)
+    assert batch.converged[0]
+    np.testing.assert_allclose(batch.flat[batch.converged], PRICE, rtol=1e-4)
+
+
 @pytest.mark.parametrize("shape", FADING)
 def test_a_cost_that_falls_for_ever_diverges(shape):
     assert statuses(shape) == {Status.DIVERGED}
@@ -109,7 +117,7 @@ def test_a_flat_minimum_is_accepted(shape):
     assert statuses(shape) == statuses(shape, start=1500.0, upper=3000.0) == {Status.CONVERGED}
 
 
-@pytest.mark.parametrize("start", [130.0, 2000.0, 10_000.0, 1e7])
+@pytest.mark.parametrize("start", [130.0, 2000.0, 10_000.0, 1e7, 1e15, 1e24])
 def test_the_verdict_does_not_depend_on_how_far_the_plateau_reaches(start):
     for shape in FADING:
         assert statuses(shape, start) == {Status.DIVERGED}, shape
