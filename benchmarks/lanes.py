@@ -30,8 +30,8 @@ def as_on_accelerator() -> Iterator[list[int]]:
         jax.debug.callback(lambda moving: widths.append(width * bool(moving)), live.any())
         return live, True
 
-    def counting_step(self: Any, walk: Any, view: Any, last_step: Any) -> Any:
-        return step(self, walk, view._replace(live=counted(view.live)), last_step)
+    def counting_step(self: Any, walk: Any, view: Any, limits: Any) -> Any:
+        return step(self, walk, view._replace(live=counted(view.live)), limits)
 
     with (
         mock.patch.object(chunks, "is_accelerator", lambda _: True),

@@ -28,11 +28,11 @@ def _in_any_of_these(_: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 
 
 @jax.custom_batching.custom_vmap
-def one_if_in_step(count: Array) -> Array:
-    """The same count, or 1 under `vmap`, where all lanes would wait for the largest."""
-    return count
+def is_in_step(value: Array) -> Array:
+    """Whether this value is under `vmap`, where every lane waits for the slowest."""
+    return jnp.array(False)
 
 
-@one_if_in_step.def_vmap
-def _one_each(_: int, batched: Any, counts: Array) -> tuple[Array, bool]:
-    return jnp.ones_like(counts), batched[0]
+@is_in_step.def_vmap
+def _surely_in_step(*_: Any) -> tuple[Array, bool]:
+    return jnp.array(True), False

@@ -26,7 +26,7 @@ from gnejax.optimality.convexity import (
 from gnejax.optimality.judge import Assessment, Scales, assess, certify, measure
 from gnejax.optimality.solution import History, Outcome
 from gnejax.optimality.status import Status
-from gnejax.solving.in_step import one_if_in_step
+from gnejax.solving.in_step import is_in_step
 from gnejax.solving.watch import Round, Watch, Watcher
 
 _RUNNING = -1
@@ -195,9 +195,10 @@ class _Rounds:
         """Up to `refresh` steps on one measurement. The judge projects to find multipliers."""
         problem, method = self.problem, self.method
         scales, local, standing = self._measure(old, standing)
-        length = jnp.where(
-            old.residual < _NEAR, method.refresh_near or method.refresh, method.refresh
-        )
+        # Lanes in step would all wait for the longest round, and for the longest stride.
+        alone = ~is_in_step(old.residual)
+        near = alone & (old.residual < _NEAR)
+        length = jnp.where(near, method.refresh_near or method.refresh, method.refresh)
         last_step = old.steps + jnp.minimum(length, self.last_step - old.steps).astype(jnp.int32)
 
         def advance(carry: _Steps) -> _Steps:
@@ -206,8 +207,10 @@ class _Rounds:
             found = assess(problem, walk.point, scales, reach, walk.multipliers, going)
             walk, found = self._judged(walk, found, standing.force)
             going &= (found.residual > self.tol) & (walk.steps < last_step)
+            limits = Limits(jnp.where(alone, last_step - walk.steps, 1), self.tol)
             view = View(walk.point, scales, found, going)
-            return _Steps(self._step(walk, view, last_step), going)
+            # A history needs every iterate judged.
+            return _Steps(self._step(walk, view, limits if walk.history is None else None), going)
 
         start = _Steps(old, standing.status == _RUNNING)
         walk = jax.lax.while_loop(lambda carry: carry.going, advance, start).walk
@@ -229,7 +232,7 @@ class _Rounds:
         stopped = (found.residual <= self.tol) | (walk.steps >= self.last_step)
         standing = self._conclude(walk, standing, (scales, local), stopped)
         going = standing.status == _RUNNING
-        walk = self._step(walk, View(walk.point, scales, found, going, local), self.last_step)
+        walk = self._step(walk, View(walk.point, scales, found, going, local), None)
         return walk._replace(
             evaluations=walk.evaluations + problem.measuring_cost * going
         ), standing
@@ -250,17 +253,12 @@ class _Rounds:
         )
         return walk._replace(history=_record(walk, found.residual)), found
 
-    def _step(self, walk: _Walk, view: View, last_step: Array) -> _Walk:
-        """One step, or as many as the method can take unjudged if no history needs them."""
-        limits = Limits(one_if_in_step(last_step - walk.steps), self.tol)
+    def _step(self, walk: _Walk, view: View, limits: Limits | None) -> _Walk:
+        stay = Stride(Move(walk.point, walk.memory, jnp.int32(0)), jnp.int32(0), walk.multipliers)
         move, steps, multipliers = jax.lax.cond(
             view.live,
-            lambda: self.method.stride(
-                self.problem, walk.memory, view, limits if walk.history is None else None
-            ),
-            lambda: Stride(
-                Move(walk.point, walk.memory, jnp.int32(0)), jnp.int32(0), walk.multipliers
-            ),
+            lambda: self.method.stride(self.problem, walk.memory, view, limits),
+            lambda: stay,
         )
         return walk._replace(
             point=move.point,

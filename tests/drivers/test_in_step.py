@@ -9,6 +9,7 @@ import numpy as np
 import gnejax as gx
 from benchmarks.lanes import useful_share
 from gnejax.drivers import staged
+from gnejax.solving.in_step import is_in_step, once
 
 
 def rotating():
@@ -31,6 +32,26 @@ def test_slow_lanes_are_regrouped_and_return_to_their_places():
     assert found.converged.all()
     np.testing.assert_allclose(found.flat.T, [at, 0 * at], atol=1e-6)
     assert found.steps.mean() / found.steps.max() < 0.3 and 0.7 < share <= 1
+
+
+def test_a_lane_knows_when_it_runs_in_step():
+    values = jnp.ones((2, 3))
+    assert not jax.lax.map(is_in_step, values).any()
+    assert jax.vmap(is_in_step)(values).all() and jax.vmap(jax.vmap(is_in_step))(values).all()
+
+
+def test_a_stage_runs_only_if_some_lane_needs_it():
+    calls = []
+
+    def double(value):
+        jax.debug.callback(lambda: calls.append(1))
+        return 2 * value
+
+    stage = jax.jit(jax.vmap(jax.vmap(lambda needed, value: once(needed, double, value))))
+    for needed in (np.zeros((2, 2), bool), np.eye(2, dtype=bool)):
+        np.testing.assert_array_equal(stage(needed, np.ones((2, 2))), 1 + needed)
+        jax.effects_barrier()
+        assert bool(calls) == needed.any()
 
 
 def test_a_batch_under_jit_runs_in_a_kernel(monkeypatch):
