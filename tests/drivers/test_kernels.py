@@ -89,8 +89,8 @@ def test_a_product_in_any_form_is_inline(product, as_sums):
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))
 
 
-@pytest.mark.parametrize("shape", [(17,), (20,), (4, 12), (1, 300), (9001,)])
-def test_long_reductions_keep_their_values_and_need_no_windows(shape):
+@pytest.mark.parametrize("shape", [(17,), (20,), (4, 12), (1, 124), (132,), (256,)])
+def test_folded_reductions_keep_their_values_and_need_no_windows(shape):
     def reductions(np, a, holed):
         flat, rows = a.ravel(), np.stack([a.ravel(), -a.ravel()])
         extremes = (-a).max(), a.min(), holed.max(), holed.min()

@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.drivers.rewriting.reductions import Rule, by_columns, is_long
+from gnejax.drivers.rewriting.reductions import Rule, by_columns, is_foldable
 
 
 def product_rule(equation: Any, as_sums: bool) -> Rule | None:
-    """For a product of two matrices, or of two long vectors. XLA emits the others well."""
+    """For a product of two matrices, or of two vectors that fold. XLA emits the others well."""
     if equation.primitive is not jax.lax.dot_general_p:
         return None
     summed, batch = equation.params["dimension_numbers"]
@@ -23,7 +23,7 @@ def product_rule(equation: Any, as_sums: bool) -> Rule | None:
     dtype = result.dtype
     if not summed[0]:
         return None
-    if result.size == 1 and is_long(shapes[0]) and jnp.issubdtype(dtype, jnp.floating):
+    if result.size == 1 and is_foldable(shapes[0]) and jnp.issubdtype(dtype, jnp.floating):
         return _inner_product, (summed, batch, result.shape, dtype)
     for side, shape in enumerate(shapes):
         if all(shape[axis] == 1 for axis in _free(len(shape), summed[side], batch[side])):

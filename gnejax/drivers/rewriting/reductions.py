@@ -5,6 +5,7 @@ the columns of a matrix side by side. So a row is folded into a matrix, whose co
 first. A sum or a maximum of 48 numbers then takes a third of the time.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -18,8 +19,9 @@ Rule = tuple[Callable[..., Array], tuple[Any, ...]]
 """A function that replaces an equation, and the arguments that come before its operands."""
 
 _VECTOR = 8  # Doubles in the widest vector
-_SHORT = 16  # Up to this many entries, a second loop costs more than the vectors save.
-_MOST_ROWS = 32  # XLA splits a longer reduction into windows, which it does not vectorise.
+# Of a row. With fewer, a second loop costs more than the vectors save. With more, XLA splits the
+# columns into windows, and wider ones made large games a tenth slower.
+_ENTRIES = range(17, 257)
 
 _NEUTRAL: dict[Any, float] = {
     jax.lax.reduce_sum_p: 0,
@@ -32,42 +34,31 @@ _LOGICAL = (jax.lax.reduce_and_p, jax.lax.reduce_or_p)
 
 
 def reduction_rule(equation: Any) -> Rule | None:
-    """For a long reduction of floats or flags over an array's last axes."""
+    """For a reduction of floats or flags over an array's last axes."""
     if equation.primitive not in _NEUTRAL:
         return None
     operand, axes = equation.invars[0].aval, sorted(equation.params["axes"])
     kept = operand.ndim - len(axes)
     kind = np.bool_ if equation.primitive in _LOGICAL else jnp.floating
     trailing = axes == list(range(kept, operand.ndim))
-    if trailing and jnp.issubdtype(operand.dtype, kind) and is_long(operand.shape[kept:]):
+    if trailing and jnp.issubdtype(operand.dtype, kind) and is_foldable(operand.shape[kept:]):
         return by_columns, (equation.primitive, kept)
     return None
 
 
-def is_long(shape: tuple[int, ...]) -> bool:
-    return math.prod(shape) > _SHORT
+def is_foldable(shape: tuple[int, ...]) -> bool:
+    return math.prod(shape) in _ENTRIES
 
 
 def by_columns(primitive: Any, kept: int, values: Array) -> Array:
     """Reduce all axes but the first `kept`."""
-    lax, leading = jax.lax, values.shape[:kept]
-    values = lax.reshape(values, (*leading, math.prod(values.shape[kept:])))
-    reduce = getattr(lax, primitive.name)
-    while is_long(values.shape[kept:]):
-        length = values.shape[kept]
-        width = _width(length)
-        if padding := -length % width:
-            neutral = np.array(_NEUTRAL[primitive], values.dtype)
-            values = lax.pad(values, neutral, [(0, 0, 0)] * kept + [(0, padding, 0)])
-        values = lax.reshape(values, (*leading, (length + padding) // width, width))
-        # The barrier keeps XLA from merging the two reductions again.
-        values = lax.optimization_barrier(reduce(values, (kept,)))
-    return reduce(values, (kept,))
-
-
-def _width(length: int) -> int:
-    """Whole vectors, or half of one if that saves the padding, which is slow."""
-    half = _VECTOR // 2
-    if length % _VECTOR == half and length <= half * _MOST_ROWS:
-        return half
-    return _VECTOR * math.ceil(length / (_VECTOR * _MOST_ROWS))
+    leading, length = values.shape[:kept], math.prod(values.shape[kept:])
+    half = _VECTOR // 2  # It saves the padding, which is slow.
+    width = half if length % _VECTOR == half and length < _ENTRIES.stop // 2 else _VECTOR
+    values = jax.lax.reshape(values, (*leading, length))
+    if padding := -length % width:
+        neutral = np.array(_NEUTRAL[primitive], values.dtype)
+        values = jax.lax.pad(values, neutral, [(0, 0, 0)] * kept + [(0, padding, 0)])
+    reduce = functools.partial(getattr(jax.lax, primitive.name), axes=(kept,))
+    columns = reduce(jax.lax.reshape(values, (*leading, (length + padding) // width, width)))
+    return reduce(jax.lax.optimization_barrier(columns))  # XLA would merge the two again.
