@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import Method, Move, View
+from gnejax.methods.parts.inner import descend, inner_accuracy
 from gnejax.methods.parts.path import choose
-from gnejax.methods.parts.spectral import descend, inner_accuracy
 from gnejax.model.problem import Point, Problem
 
 

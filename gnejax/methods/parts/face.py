@@ -35,14 +35,13 @@ class Face:
 
     def project(
         self, point: Point, force: Array, multipliers: Array, length: Array
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array]:
         """The step `length * metric * F` projected on the face, from what `reduce` gave.
 
-        The rows must be affine, and the fixed variables on their bounds. It is also the projection
-        on the whole feasible set, unless some variable or row would leave or join the face.
+        The rows must be affine, and the fixed variables on their bounds.
 
         Returns:
-            The step, and which variables and which rows would do so.
+            The step, and whether it is also the projection on the whole feasible set.
         """
         problem, (x, _, values) = self._problem, point
         step = self._metric * (length * force - self._rows.combine(self._solve(values)))
@@ -50,4 +49,5 @@ class Face:
         pressing = jnp.where(force > 0, x >= problem.upper, x <= problem.lower)
         slack = values + self._rows.times(step) <= 0
         priced = problem.model.equality | (multipliers > 0)
-        return step, ~jnp.where(self._free, inside, pressing), ~jnp.where(self._on, priced, slack)
+        variables_stay = jnp.where(self._free, inside, pressing).all()
+        return step, variables_stay & jnp.where(self._on, priced, slack).all()
