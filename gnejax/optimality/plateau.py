@@ -34,6 +34,7 @@ _WIDTH_POWER = 0.6
 _MOST_OFFSET = 30.0  # Of that way, against the edge's own size: a distant start must not blur it.
 _NEGLIGIBLE = 1e3  # In roundings of the strongest force: room for those of a long formula
 _LEVEL = 1.5  # At 4 times the distance, even a square root has grown by more than this.
+_STEEP = 1e3  # More than a power of x grows when x does by half
 _TAIL_NOISE = 2.5  # A force of a few roundings is known to about a factor of 2.
 
 
@@ -129,11 +130,14 @@ def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
 
     whole = _Bracket(jnp.where(edge == 0, x, seen.flat), seen.sloping, jnp.zeros_like(x))
     _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).bits, halve, whole)
-    around = _MOST_OFFSET * (jnp.abs(end) + jnp.abs(seen.sloping))
-    width = (
-        jnp.sign(edge) * limits.eps**_WIDTH_POWER * jnp.minimum(jnp.abs(x) + jnp.abs(edge), around)
+    # The edge sets the width, unless it is zero but for underflow. Then the rung beyond it does.
+    sizes = jnp.abs(end) + jnp.stack([jnp.zeros_like(end), jnp.abs(seen.sloping)])
+    widths = limits.eps**_WIDTH_POWER * jnp.minimum(
+        jnp.abs(x) + jnp.abs(edge), _MOST_OFFSET * sizes
     )
-    last, before = jax.lax.map(push, jnp.stack([end + width, end + 4 * width]))
+    offsets = jnp.concatenate([widths, 4 * widths, jnp.abs(end)[None] / 2])
+    forces = jax.lax.map(push, end + jnp.sign(edge) * offsets)
+    last, before = jnp.where(forces[4] > _STEEP * final, forces[0:4:2], forces[1:4:2])
     negligible = _NEGLIGIBLE * limits.eps * seen.strongest
     level = (before < _LEVEL * last) & (last < negligible)
     extrapolated = last * jnp.cbrt(last / before)

@@ -99,6 +99,17 @@ def test_a_cost_that_falls_up_to_a_limit_converges_only_there(shape, limit):
     assert statuses(shape, start=1000.0, **{limit: 1000.0}) == {Status.CONVERGED}
 
 
+def test_an_edge_beyond_zero_is_found_from_afar():
+    game = gx.Game(
+        [gx.Player(lambda x, p: jnp.exp(-p[0] * (x[0] + 2000)) + p[1] * jnp.minimum(x[0], 0) ** 4)],
+        params=np.ones(2),
+    )
+    for start in (1e3, 1e9, 1e20):
+        assert gx.solve(game, [start], params=np.array([1.0, 0])).status == Status.DIVERGED
+    for start in (1e3, 1e9):
+        assert gx.solve(game, [start], params=np.array([0, 1.0])).converged
+
+
 def test_a_distant_well_refutes_the_plateau_around_it():
     for unit in (1e-3, 1.0, 1e3):
         params = {"shape": list(SHAPES).index("well"), "unit": unit}
