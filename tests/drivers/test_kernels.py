@@ -95,15 +95,8 @@ def test_folded_reductions_keep_their_values_and_need_no_windows(shape):
         flat, rows = a.ravel(), np.stack([a.ravel(), -a.ravel()])
         extremes = (-a).max(), a.min(), holed.max(), holed.min()
         flags = (a > 0).all(), (a < 0).any(), (holed > 0).all(), np.isnan(holed).any()
-        return (
-            a.sum(),
-            rows.sum(-1),
-            rows.max(-1),
-            flat @ flat,
-            flat[None] @ flat,
-            *extremes,
-            *flags,
-        )
+        products = flat @ flat, flat[None] @ flat
+        return a.sum(), rows.sum(-1), rows.max(-1), *products, *extremes, *flags
 
     a = np.random.default_rng(0).uniform(1, 2, shape)  # Padding with zeros would show.
     holed = a.copy()

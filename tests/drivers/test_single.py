@@ -22,12 +22,19 @@ def segment():
 
 
 @pytest.fixture
-def compiled(monkeypatch):
+def levels():
+    """Of LLVM's optimisation, as asked for."""
+    return set()
+
+
+@pytest.fixture
+def compiled(monkeypatch, levels):
     """How each program compiled ahead of time came out."""
     kinds = []
 
-    def spy(*arguments):
-        result = kernels.try_compile(*arguments)
+    def spy(lowered, level, kernel):
+        levels.add(level)
+        result = kernels.try_compile(lowered, level, kernel)
         kind = result and ("kernel" if kernels.is_kernel(result) else "plain")
         kinds.append(kind or "refused")
         return result
@@ -52,37 +59,21 @@ def large_arrays(y):
 
 
 @pytest.mark.parametrize(
-    ("term", "kinds"),
+    ("term", "kinds", "asked"),
     [
-        (loops_and_indexing, {"kernel"}),
-        (library_calls, {"plain", "kernel"}),  # Opening and closing the loop evaluate no cost.
-        (large_arrays, set()),
+        (loops_and_indexing, {"kernel"}, {1}),
+        (library_calls, {"plain", "kernel"}, {0}),  # Opening and closing evaluate no cost.
+        (large_arrays, set(), set()),
     ],
 )
-def test_each_way_of_compiling_agrees_with_scipy(term, kinds, compiled):
+def test_each_way_of_compiling_agrees_with_scipy(term, kinds, asked, compiled, levels):
     def cost(y):
         return ((y - TARGET) ** 2).sum() + 0.02 * term(y)
 
     found = gx.solve(gx.Game([gx.Player(lambda x: cost(x[0]), 6)]))
-    assert found.converged and set(compiled) == kinds
+    assert found.converged and set(compiled) == kinds and levels == asked
     truth = scipy.optimize.root(jax.jit(jax.grad(cost)), TARGET, tol=1e-12)
     np.testing.assert_allclose(found.flat, truth.x, rtol=1e-7)
-
-
-@pytest.mark.parametrize(("term", "level"), [(jnp.linalg.norm, 0), (loops_and_indexing, 1)])
-def test_only_a_tiny_game_without_loops_is_left_unoptimised(term, level, monkeypatch):
-    class EnoughError(Exception):
-        pass
-
-    def stop(_):
-        raise EnoughError
-
-    asked = []
-    monkeypatch.setattr(ahead, "try_compile", lambda _, level, __: asked.append(level))
-    monkeypatch.setattr(ahead.Ahead, "wait", lambda self: stop(self._compiling.result()))
-    with pytest.raises(EnoughError):
-        gx.solve(gx.Game([gx.Player(lambda x: term(x[0] - TARGET) + x[0] @ x[0], 6)]))
-    assert set(asked) == {level}
 
 
 def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
@@ -112,9 +103,9 @@ def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
 
         exact = np.loadtxt("data/exact-equilibrium.csv", delimiter=",", skiprows=1)[:, 1:].T
         game = gx.games.brazil_2020()
-        for device in jax.devices():
+        for device, method in zip(jax.devices(), (gx.Auto(), gx.Newton())):
             with jax.default_device(device):
-                found = gx.solve(game)
+                found = gx.solve(game, method=method)
             assert found.converged and found.flat.devices() == {device}
             np.testing.assert_allclose(found.x, exact, rtol=1e-6)
         many = gx.solve_batch(game, starts=64)
