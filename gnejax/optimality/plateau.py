@@ -132,12 +132,12 @@ def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
     _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).bits, halve, whole)
     # The edge sets the width, unless it is zero but for underflow. Then the rung beyond it does.
     sizes = jnp.abs(end) + jnp.stack([jnp.zeros_like(end), jnp.abs(seen.sloping)])
-    widths = limits.eps**_WIDTH_POWER * jnp.minimum(
-        jnp.abs(x) + jnp.abs(edge), _MOST_OFFSET * sizes
-    )
+    way = jnp.abs(x) + jnp.abs(edge)
+    widths = limits.eps**_WIDTH_POWER * jnp.minimum(way, _MOST_OFFSET * sizes)
     offsets = jnp.concatenate([widths, 4 * widths, jnp.abs(end)[None] / 2])
     forces = jax.lax.map(push, end + jnp.sign(edge) * offsets)
-    last, before = jnp.where(forces[4] > _STEEP * final, forces[0:4:2], forces[1:4:2])
+    by_edge, by_rung, halfway = forces[0:4:2], forces[1:4:2], forces[4]
+    last, before = jnp.where(halfway > _STEEP * final, by_edge, by_rung)
     negligible = _NEGLIGIBLE * limits.eps * seen.strongest
     level = (before < _LEVEL * last) & (last < negligible)
     extrapolated = last * jnp.cbrt(last / before)

@@ -62,7 +62,8 @@ def large_arrays(y):
     ("term", "kinds", "asked"),
     [
         (loops_and_indexing, {"kernel"}, {1}),
-        (library_calls, {"plain", "kernel"}, {0}),  # Opening and closing evaluate no cost.
+        # Opening and closing evaluate no cost. Only the check of the sort's kinks is optimised.
+        (library_calls, {"plain", "kernel"}, {0, 1}),
         (large_arrays, set(), set()),
     ],
 )
