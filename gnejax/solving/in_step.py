@@ -30,9 +30,9 @@ def _in_any_of_these(_: int, batched: Any, flags: Array) -> tuple[Array, bool]:
 @jax.custom_batching.custom_vmap
 def is_in_step(value: Array) -> Array:
     """Whether this value is under `vmap`, where every lane waits for the slowest."""
-    return jnp.array(False)
+    return jnp.zeros_like(value, bool)  # Under `shard_map`, it must vary as the value does.
 
 
 @is_in_step.def_vmap
-def _surely_in_step(*_: Any) -> tuple[Array, bool]:
-    return jnp.array(True), False
+def _surely_in_step(_: int, batched: Any, values: Array) -> tuple[Array, bool]:
+    return jnp.ones_like(values, bool), batched[0]
