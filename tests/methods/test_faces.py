@@ -86,3 +86,14 @@ def test_the_answers_are_scipys_and_do_not_drift_off_the_rows(solved):
         )
         np.testing.assert_allclose(found, truth.x, atol=1e-5)
         assert abs(rows(found, p)[0]) < 1e-13 and rows(found, p).max() < 1e-13
+
+
+def test_a_subclass_takes_every_step_itself():
+    class Counting(gx.Auto):
+        def step(self, problem, memory, view):
+            return super().step(problem, memory, view)._replace(evaluations=jnp.int32(1000))
+
+    game = gx.Game([gx.Player(lambda x: jnp.cosh(x[0] - 1))])
+    found = gx.solve(game, method=Counting())
+    np.testing.assert_allclose(found.flat, 1)
+    assert found.evaluations // 1000 == found.steps > 1

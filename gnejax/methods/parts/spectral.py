@@ -74,9 +74,14 @@ class Spectral(Method):
         return memory * scales.metric
 
     def step(self, problem: Problem, memory: Array, view: View) -> Move:
-        return self.stride(problem, memory, view, None).move
+        return self._search(problem, memory, view, None).move
 
     def stride(self, problem: Problem, memory: Array, view: View, limits: Limits | None) -> Stride:
+        if type(self).step is not Spectral.step:  # A subclass's own step must not be skipped.
+            return super().stride(problem, memory, view, limits)
+        return self._search(problem, memory, view, limits)
+
+    def _search(self, problem: Problem, memory: Array, view: View, limits: Limits | None) -> Stride:
         """Cut the step until the safeguard accepts it, and then go on along its face."""
         metric, (direction, multipliers, _, _) = view.scales.metric, view.found
         path = Path(problem, view, direction, metric, multipliers)
