@@ -14,7 +14,7 @@ from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Progress
-from gnejax.drivers.settings import is_staging, plain_context
+from gnejax.drivers.settings import plain_context
 from gnejax.drivers.solve import solve_lane
 from gnejax.drivers.staged import in_turn
 from gnejax.model.arrays import is_traced
@@ -107,9 +107,9 @@ def solve_batch(
         leaf if leaf.ndim > one.ndim else None
         for leaf, one in zip(leaves, jax.tree.leaves(shared), strict=True)
     )
-    key = None if starts is None else _key(seed)
-    traced = is_traced((leaves, x0, seed)) or is_staging()
-    key = key if traced or key is None else np.asarray(key)
+    key = _key(seed)  # A tracer anywhere under jit, even if no argument is one
+    traced = is_traced((leaves, x0, key))
+    key = None if starts is None else key if traced else np.asarray(key)
     options = method, tol, max_steps, history, isinstance(x0, Warm)
     job = Job(game, shared, key, options, count, chunk_size)
     if traced:

@@ -17,7 +17,6 @@ from gnejax.drivers.single import Single
 from gnejax.linalg.pivoting import Tableau
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution, arrange
-from gnejax.solving.plan import Plan
 from gnejax.solving.starts import random_start
 from gnejax.solving.warm import Start
 
@@ -88,10 +87,10 @@ class Runner:
             x0 = Store.of(count, starts).tree
 
         def first(data: Data, x0: Start) -> tuple[Outcome, Solution]:
-            return _reported(plan, data, plan.first(data, x0))
+            return plan.with_report(data, plan.first(data, x0))
 
         if self._chunks.regroups:
-            firsts = first_regrouped(plan, self._chunks, lanes, x0, _reported)
+            firsts = first_regrouped(plan, self._chunks, lanes, x0)
         else:
             firsts = self._chunks.map((plan, "first"), first, lanes, x0, everyone)
         outcomes, solutions = Store(count), Store(count)
@@ -122,8 +121,3 @@ class Runner:
         if self._chunks.regroups:
             return width_for(needy, self._chunks)
         return ceil_divide(self._chunks.width, _LATER_SHARE)
-
-
-def _reported(plan: Plan, data: Data, outcome: Outcome) -> tuple[Outcome, Solution]:
-    """Most lanes need no later stage, so the first reports too. Only its report has the history."""
-    return outcome._replace(history=None), plan.flat_report(data, outcome)

@@ -5,8 +5,7 @@ thinned out. The lanes that are left, from all chunks, then fill new ones, which
 fewer. Each width is one more program to compile.
 """
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -16,7 +15,7 @@ from gnejax.drivers.chunks import Chunks
 from gnejax.drivers.lanes import Lanes, Store
 from gnejax.drivers.programs import LANES
 from gnejax.model.problem import Data
-from gnejax.optimality.solution import Outcome
+from gnejax.optimality.solution import Outcome, Solution
 from gnejax.solving.loop import State
 from gnejax.solving.plan import Begun, Plan
 from gnejax.solving.warm import Start
@@ -27,9 +26,9 @@ _NARROWEST = 4  # Lanes on a device
 
 
 def first_regrouped(
-    plan: Plan, chunks: Chunks, lanes: Lanes, x0: Start, then: Callable[[Plan, Data, Outcome], Any]
-) -> Iterator[tuple[np.ndarray, Any]]:
-    """`then` of the outcome of `Plan.first`, for every lane, chunk by chunk."""
+    plan: Plan, chunks: Chunks, lanes: Lanes, x0: Start
+) -> Iterator[tuple[np.ndarray, tuple[Outcome, Solution]]]:
+    """`Plan.first` and its report for every lane, chunk by chunk."""
     main, count, everyone = plan.main, len(lanes.number), np.arange(len(lanes.number))
 
     def open_(data: Data, x0: Start) -> tuple[Begun, State]:
@@ -41,8 +40,8 @@ def first_regrouped(
 
         return main.loop.advance(main.loop.problem(data), state, crowded)
 
-    def close(data: Data, opened: tuple[Begun, State]) -> Any:
-        return then(plan, data, main.close(data, *opened))
+    def close(data: Data, opened: tuple[Begun, State]) -> tuple[Outcome, Solution]:
+        return plan.with_report(data, main.close(data, *opened))
 
     opened = Store.of(count, chunks.map((plan, "open"), open_, lanes, x0, everyone))
     states = Store(count, opened.tree[1])

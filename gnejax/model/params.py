@@ -36,12 +36,11 @@ def override(
     values: list[Any] = [None] * len(leaves)
     axes = values.copy()
     for i, (path, default) in enumerate(jax.tree.leaves_with_path(defaults)):
-        name, unchanged = f"params{jax.tree_util.keystr(path)}", leaves[i] is default
-        default, value = template.strip(i, default, name), template.strip(i, leaves[i], name)
+        name = f"params{jax.tree_util.keystr(path)}"
+        default, value = (template.strip(i, leaf, name) for leaf in (default, leaves[i]))
         if default is None:
             continue
-        default = _as_leaf(name, default)
-        value = default if unchanged else _as_leaf(name, value)
+        default, value = _as_leaf(name, default), _as_leaf(name, value)
         has_axis = batched and value.ndim > 0 and value.shape[1:] == default.shape
         if not has_axis and value.shape != default.shape:
             raise ValueError(

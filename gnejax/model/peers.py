@@ -40,7 +40,7 @@ class Peers:
 
     def _evaluate(self, env: Env, y: Array | None, x: Array) -> tuple[Array, Array]:
         pairs = zip(self._costs, self._formulas, strict=True)
-        values = zip(*(replay(f.setup, *cost.fixed_inputs(env)) for cost, f in pairs), strict=True)
+        values = zip(*(cost.set_up(formula, env) for cost, formula in pairs), strict=True)
         strategies = functools.cache(functools.partial(self._strategies, y, x))
         columns = [
             _stack(next(values)) if reads[0] is None else strategies(reads)

@@ -128,12 +128,10 @@ class Traced:
         """The graph at the precision in force, if it is plain enough to compare with others."""
         return formula_of(self._graph(), self._argument_slots(self._graph()))
 
-    def fixed_inputs(self, env: Env) -> list[Array]:
-        """What the `setup` of its formula takes."""
-        graph = self._graph()
-        arguments = set(self._argument_slots(graph))
-        slots = [slot for slot in graph.inputs if slot not in arguments]
-        return _cast(graph, (env.captured[self._captured], env.params), slots)
+    def set_up(self, formula: Formula, env: Env) -> list[Any]:
+        """The values that the core of its formula takes besides the arguments."""
+        inputs = _cast(formula.setup, (env.captured[self._captured], env.params))
+        return replay(formula.setup, *inputs)
 
     def check_derivatives(self) -> None:
         """Raise now if a solve could not take the derivatives that it needs."""
@@ -269,9 +267,8 @@ def at_this_precision(leaf: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(dtype))
 
 
-def _cast(graph: Graph, inputs: Any, slots: Sequence[int] | None = None) -> list[Array]:
-    kinds = graph.types_of(graph.inputs if slots is None else slots)
-    pairs = zip(jax.tree.leaves(inputs), kinds, strict=True)
+def _cast(graph: Graph, inputs: Any) -> list[Array]:
+    pairs = zip(jax.tree.leaves(inputs), graph.types_of(graph.inputs), strict=True)
     return [a if a.dtype == k.dtype else a.astype(k.dtype) for a, k in pairs]
 
 

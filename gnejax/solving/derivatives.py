@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
 from gnejax.linalg.refinement import Operator
 from gnejax.model.flat import Model
-from gnejax.model.graphs.graph import INNER_SOLVE
+from gnejax.model.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
@@ -32,7 +32,7 @@ Run = Callable[[Data, Start], Outcome]
 def differentiable(run: Run, model: Model, tol: float) -> Run:
     """`run`, with derivatives of the outcome's x and multipliers with respect to the data."""
     tangents = model.compiled(_tangents, model, tol)
-    inner_solve = as_inner_solve(run)
+    inner_solve = custom_named(INNER_SOLVE, run)
 
     def rule(primals: Any, changes: Any) -> tuple[Outcome, Outcome]:
         outcome = inner_solve(*primals)
@@ -48,16 +48,6 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
 
     inner_solve.defjvp(rule, symbolic_zeros=True)
     return inner_solve
-
-
-def as_inner_solve(run: Callable[..., Any]) -> Any:
-    """The same function, ready for its derivative rule, and known to a game that calls it."""
-
-    def named(*arguments: Any) -> Any:
-        return run(*arguments)
-
-    named.__name__ = named.__qualname__ = INNER_SOLVE
-    return jax.custom_jvp(named)
 
 
 def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:

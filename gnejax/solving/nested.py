@@ -12,10 +12,11 @@ import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
 from gnejax.linalg.pivoting import Answer
+from gnejax.model.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome
 from gnejax.promotion import with_usual_promotion
-from gnejax.solving.derivatives import as_inner_solve, implicit_tangents, moving_leaves
+from gnejax.solving.derivatives import implicit_tangents, moving_leaves
 from gnejax.solving.direct import Direct
 from gnejax.solving.sensitivity import ActiveSet
 
@@ -30,7 +31,7 @@ def solve_inside(direct: Direct, tol: float, data: Data) -> Outcome:
         outcome = direct.judge(tol, data, tableau, answer._replace(regular=tableau.monotone))
         return outcome, answer
 
-    solve = as_inner_solve(run)
+    solve = custom_named(INNER_SOLVE, run)
 
     @functools.partial(solve.defjvp, symbolic_zeros=True)
     @with_usual_promotion

@@ -173,6 +173,10 @@ class Plan:
     def flat_report(self, data: Data, outcome: Outcome) -> Solution:
         return flat_report(Problem(self.judged, data), outcome)
 
+    def with_report(self, data: Data, outcome: Outcome) -> tuple[Outcome, Solution]:
+        """For a stage after which most lanes are finished. Only the report keeps the history."""
+        return outcome._replace(history=None), self.flat_report(data, outcome)
+
     def _main_steps(self, warm: bool) -> int:
         """The main method leaves a fallback some of the steps."""
         if len(self.methods) == 1:

@@ -18,6 +18,8 @@ from gnejax.drivers.rewriting.program import for_kernel
 
 pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
 
+PROGRAMS = [(gx.solve, 5), (functools.partial(gx.solve_batch, starts=8), 2)]
+
 
 @pytest.fixture
 def executables(monkeypatch):
@@ -57,18 +59,18 @@ def doctor():
     return {topic: finding.strip() for topic, _, finding in lines}
 
 
-@pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
-def test_every_stage_of_the_market_is_one_kernel(solve, executables):
+@pytest.mark.parametrize(("solve", "count"), PROGRAMS)
+def test_every_stage_of_the_market_is_one_kernel(solve, count, executables):
     assert solve(gx.games.brazil_2020()).converged.all()
-    assert len(executables) >= 2 and all(map(kernels.is_kernel, executables))
+    assert len(executables) == count and all(map(kernels.is_kernel, executables))
 
 
-@pytest.mark.parametrize("solve", [gx.solve, functools.partial(gx.solve_batch, starts=8)])
-def test_a_game_of_matrices_is_one_kernel(solve, executables):
+@pytest.mark.parametrize(("solve", "count"), PROGRAMS)
+def test_a_game_of_matrices_is_one_kernel(solve, count, executables):
     game, _, _, truth = planted_quadratic(players=3, width=4)
     found = solve(game, method=gx.EGNE(direction="cone"))
     np.testing.assert_allclose(found.flat - truth, 0, atol=1e-8)
-    assert len(executables) >= 2 and all(map(kernels.is_kernel, executables))
+    assert len(executables) == count and all(map(kernels.is_kernel, executables))
 
 
 @pytest.mark.parametrize("as_sums", [False, True])

@@ -104,11 +104,12 @@ def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
 
         exact = np.loadtxt("data/exact-equilibrium.csv", delimiter=",", skiprows=1)[:, 1:].T
         game = gx.games.brazil_2020()
-        for device, method in zip(jax.devices(), (gx.Auto(), gx.Newton())):
+        for device in jax.devices():
             with jax.default_device(device):
-                found = gx.solve(game, method=method)
+                found = gx.solve(game)
             assert found.converged and found.flat.devices() == {device}
             np.testing.assert_allclose(found.x, exact, rtol=1e-6)
+        np.testing.assert_allclose(gx.solve(game, method=gx.Newton()).x, exact, rtol=1e-6)
         many = gx.solve_batch(game, starts=64)
         assert many.converged.all()
         np.testing.assert_allclose(many.x, np.broadcast_to(exact, many.x.shape), rtol=1e-6)

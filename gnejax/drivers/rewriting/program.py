@@ -52,8 +52,9 @@ class _Rewriter:
         same = []
 
         def inner(jaxpr: Any) -> Any:
-            same.append(self.jaxpr(jaxpr) is jaxpr)
-            return self.jaxpr(jaxpr)
+            rewritten = self.jaxpr(jaxpr)
+            same.append(rewritten is jaxpr)
+            return rewritten
 
         params = map_params(equation.params, (core.Jaxpr, core.ClosedJaxpr), inner)
         return equation if all(same) else equation.replace(params=params)

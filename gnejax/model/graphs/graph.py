@@ -148,6 +148,16 @@ def record(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[A
     return _graph_of(closed), tracers
 
 
+def custom_named(name: str, function: Callable[..., Any]) -> Any:
+    """A `custom_jvp` of the function, which a graph will know by this name."""
+
+    def named(*arguments: Any) -> Any:
+        return function(*arguments)
+
+    named.__name__ = named.__qualname__ = name
+    return jax.custom_jvp(named)
+
+
 def graphs_in(params: dict[str, Any]) -> list[Graph]:
     """The graphs among a step's parameters."""
     found: list[Graph] = []

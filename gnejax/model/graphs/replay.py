@@ -10,7 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from gnejax.model.graphs.graph import REVERSIBLE_WHILE, Custom, Graph, Step, map_params, record
+from gnejax.model.graphs.graph import (
+    REVERSIBLE_WHILE,
+    Custom,
+    Graph,
+    Step,
+    custom_named,
+    map_params,
+    record,
+)
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
 
@@ -89,12 +97,7 @@ def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
 
     JAX cannot reverse a `while_loop`, and the backward rule of a `custom_vjp` may hold one.
     """
-
-    def named(*inputs: Any) -> Any:
-        return function(*inputs)
-
-    named.__name__ = named.__qualname__ = REVERSIBLE_WHILE
-    wrapped = jax.custom_jvp(named)
+    wrapped = custom_named(REVERSIBLE_WHILE, function)
 
     def floats(*inputs: Any) -> list[Any]:
         return list(filter(_inexact, function(*inputs)))
