@@ -139,7 +139,7 @@ def _marked(function: Callable[..., Any]) -> Callable[..., Any]:
                 np.empty(a.shape, a.dtype) if b is None else b
                 for a, b in zip(leaves, given, strict=True)
             )
-            firsts = [jnp.ravel(leaf)[0] != 0 for leaf in given if leaf is not None]
+            firsts = [jnp.ravel(leaf)[0].astype(bool) for leaf in given if leaf is not None]
             witness = functools.reduce(operator.xor, firsts, False)
             return whole(*jax.tree.unflatten(structure, filled)), witness
 

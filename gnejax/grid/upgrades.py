@@ -33,8 +33,8 @@ def rank_lines(clearing: Clearing, settings: list[Setting], dispatch: Dispatch) 
     if len(lines):
         _log.info("Ranking the congested lines")
     with jax.enable_x64(True):
-        for setting, full in zip(settings, congested.any(axis=1), strict=True):
-            if len(moving := np.flatnonzero(directions @ full)):
+        for setting, full in zip(settings, congested, strict=True):
+            if len(moving := np.flatnonzero(directions @ full.any(axis=0))):
                 steps = _STEP * np.maximum(directions[moving] @ size, 1)
                 slopes[setting.scenario, moving] = _slopes(
                     clearing, setting, directions[moving], steps

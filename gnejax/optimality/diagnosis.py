@@ -49,7 +49,7 @@ class Diagnosis:
         if status == Status.INFEASIBLE:
             return []
         near = np.zeros(0) if self.near is None else np.asarray(self.near)[lanes]
-        near = near.any(axis=tuple(range(near.ndim - 1)))
+        near = np.asarray(near.any(axis=tuple(range(near.ndim - 1))))
         named = list(
             dict.fromkeys(note for place in self.places for note in self._name(place, near))
         )

@@ -28,6 +28,7 @@ _OPAQUE = {name: name for name in ("floor", "ceil", "round", "rem", "sort", "top
 _OPAQUE |= {name: name for name in ("argmax", "argmin", "cummax", "cummin", "nextafter")}
 _OPAQUE |= {"eq": "where", "ne": "where", "reduce_window_max": "max", "reduce_window_min": "min"}
 _OPAQUE |= {"scatter-max": "max", "scatter-min": "min"}
+_KEEP_SIGN = {*MOVES, "add", "mul", "reduce_sum"}  # No result is negative unless an operand is.
 
 
 class Roughness(NamedTuple):
@@ -52,19 +53,30 @@ def find_roughness(graph: Graph, variables: set[int]) -> Roughness:
             varies.update(step.outputs)
             varying.append(index)
 
-    used, kinks = {graph.outputs[0]}, []
+    used, kinks, never_negative = {graph.outputs[0]}, [], _never_negative(graph)
     opaque: list[str] = []
     for index in reversed(varying):
         step = graph.steps[index]
         if used.isdisjoint(step.outputs):
             continue
         used.update(step.inputs)
+        if step.name == "abs" and step.inputs[0] in never_negative:
+            continue
         if count := _switches(graph, step):
             name = step.operation.label if isinstance(step.operation, Custom) else _NAMES[step.name]
             kinks.append((index, name, count))
         else:
             opaque += _opaque_operations(graph, step)
     return Roughness(tuple(kinks[::-1]), tuple(dict.fromkeys(opaque)))
+
+
+def _never_negative(graph: Graph) -> set[int]:
+    """The slots of exponentials and their sums. On JAX 0.10, `logsumexp` takes `abs` of one."""
+    slots: set[int] = set()
+    for step in graph.steps:
+        if step.name == "exp" or (step.name in _KEEP_SIGN and slots.issuperset(step.inputs)):
+            slots.update(step.outputs)
+    return slots
 
 
 def _is_real(graph: Graph, step: Step) -> bool:
