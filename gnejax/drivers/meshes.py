@@ -10,8 +10,8 @@ from typing import Any
 import jax
 from jax.sharding import PartitionSpec
 
-from gnejax.model.graphs.graph import record
-from gnejax.model.graphs.replay import replay, varying_axes
+from gnejax.graphs.graph import record
+from gnejax.graphs.replay import replay, varying_axes
 
 
 def on_any_mesh(function: Callable[..., Any], *arguments: Any) -> Any:

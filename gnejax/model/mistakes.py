@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.graphs.graph import record
+from gnejax.graphs.graph import record
 
 _EXPLAINED = "explained_by_gnejax"
 

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.graphs.folding import MOVES
-from gnejax.model.graphs.formula import Formula
-from gnejax.model.graphs.replay import replay
+from gnejax.graphs.folding import MOVES
+from gnejax.graphs.formula import Formula
+from gnejax.graphs.replay import replay
 from gnejax.model.layout import Layout
 from gnejax.model.tracing import Env, Traced
 

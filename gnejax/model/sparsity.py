@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gnejax.model.graphs.dependence import Dependence, Value, fixed
-from gnejax.model.graphs.graph import record
-from gnejax.model.graphs.sets import MOST_MEMBERS, Sets
+from gnejax.graphs.dependence import Dependence, Value, fixed
+from gnejax.graphs.graph import record
+from gnejax.graphs.sets import MOST_MEMBERS, Sets
 
 _UNROLL = 50_000  # Steps of a scan to follow one by one: a few seconds
 

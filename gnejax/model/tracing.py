@@ -15,14 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.graphs.dependence import Dependence, Value, fixed
+from gnejax.graphs.formula import Formula, formula_of
+from gnejax.graphs.graph import Graph, record
+from gnejax.graphs.kinks import Roughness, Sided, find_roughness
+from gnejax.graphs.recast import alike, recast
+from gnejax.graphs.replay import replay, with_reversible_loops
+from gnejax.graphs.sets import Sets
 from gnejax.model.arrays import float_type
-from gnejax.model.graphs.dependence import Dependence, Value, fixed
-from gnejax.model.graphs.formula import Formula, formula_of
-from gnejax.model.graphs.graph import Graph, record
-from gnejax.model.graphs.kinks import Roughness, Sided, find_roughness
-from gnejax.model.graphs.recast import alike, recast
-from gnejax.model.graphs.replay import replay, with_reversible_loops
-from gnejax.model.graphs.sets import Sets
 from gnejax.model.mistakes import NotScalarError, as_real_array, not_differentiable, trace
 
 _SOLVE_ORDER = 2  # A solve takes second derivatives of costs and constraints.

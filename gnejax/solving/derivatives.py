@@ -14,9 +14,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from gnejax.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.linalg.refinement import Operator
 from gnejax.model.flat import Model
-from gnejax.model.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.graphs.graph import record
 from gnejax.linalg import pivoting
 from gnejax.linalg.pivoting import Answer, Tableau
 from gnejax.linalg.rows import Rows
 from gnejax.methods.parts.feasibility import default_start, is_possible
 from gnejax.model.flat import Model
-from gnejax.model.graphs.graph import record
 from gnejax.model.problem import Data, Linearisation, Problem
 from gnejax.optimality.judge import certify, measure, typical_size
 from gnejax.optimality.solution import Outcome

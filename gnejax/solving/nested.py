@@ -11,8 +11,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
+from gnejax.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.linalg.pivoting import Answer
-from gnejax.model.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome
 from gnejax.promotion import with_usual_promotion

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import gnejax as gx
 from gnejax import Status
-from gnejax.model.graphs.graph import record
-from gnejax.model.graphs.kinks import Sided, find_roughness
+from gnejax.graphs.graph import record
+from gnejax.graphs.kinks import Sided, find_roughness
 from gnejax.model.problem import bind
 
 SPELLINGS = {

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.graphs.dependence import Dependence, Value, fixed
+from gnejax.graphs.graph import Step, Type, record
+from gnejax.graphs.sets import Sets
 from gnejax.model.flat import Model
-from gnejax.model.graphs.dependence import Dependence, Value, fixed
-from gnejax.model.graphs.graph import Step, Type, record
-from gnejax.model.graphs.sets import Sets
 from gnejax.model.problem import Data, Problem
 
 _UNROLL = 200  # Steps of a scan to follow one by one: more than a small game has variables

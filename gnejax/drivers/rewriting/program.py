@@ -10,7 +10,7 @@ from jax.extend import core
 
 from gnejax.drivers.rewriting.products import product_rule
 from gnejax.drivers.rewriting.reductions import reduction_rule
-from gnejax.model.graphs.graph import map_params
+from gnejax.graphs.graph import map_params
 
 
 def for_kernel(function: Callable[..., Any], as_sums: bool = False) -> Callable[..., Any]:

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.model.graphs.folding import MOVES
-from gnejax.model.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in
-from gnejax.model.graphs.replay import apply
+from gnejax.graphs.folding import MOVES
+from gnejax.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in
+from gnejax.graphs.replay import apply
 
 _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of a - b where they are true
 _EXTREMES = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.model.graphs.folding import MOVES, fold, move
-from gnejax.model.graphs.graph import Custom, Graph, Step, Type
-from gnejax.model.graphs.sets import ALL, MOST_MEMBERS, NONE, ZERO, Sets
+from gnejax.graphs.folding import MOVES, fold, move
+from gnejax.graphs.graph import Custom, Graph, Step, Type
+from gnejax.graphs.sets import ALL, MOST_MEMBERS, NONE, ZERO, Sets
 
 
 def _names(text: str) -> frozenset[str]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
-from gnejax.model.graphs.graph import (
+from gnejax.graphs.graph import (
     REVERSIBLE_WHILE,
     Custom,
     Graph,

@@ -8,9 +8,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gnejax.model.graphs.dependence import ENTRYWISE
-from gnejax.model.graphs.folding import MOVES
-from gnejax.model.graphs.graph import Graph, Step
+from gnejax.graphs.dependence import ENTRYWISE
+from gnejax.graphs.folding import MOVES
+from gnejax.graphs.graph import Graph, Step
 
 # These have no effects and call no library, and `vmap` does not change what they compute.
 _PLAIN = {

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnejax.model.graphs.graph import Graph, Step
-from gnejax.model.graphs.replay import apply
+from gnejax.graphs.graph import Graph, Step
+from gnejax.graphs.replay import apply
 
 
 def _broadcast(a: np.ndarray, *, shape: Any, broadcast_dimensions: Any, **_: Any) -> np.ndarray:
