@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from gnejax.analysis.equilibria import Equilibria, distinct
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.model.game import Game
 from gnejax.model.problem import Problem, bind
 from gnejax.optimality.solution import History, Solution
-from gnejax.promotion import with_usual_promotion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

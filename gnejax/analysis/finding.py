@@ -11,9 +11,9 @@ from gnejax.analysis.enumeration.candidates import Candidates, candidates
 from gnejax.analysis.equilibria import Equilibria, distinct
 from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
+from gnejax.execution.tracers import is_traced
 from gnejax.methods.best_response import BestResponse
 from gnejax.methods.newton import Newton
-from gnejax.model.arrays import is_traced
 from gnejax.model.game import Game, require_game, whole_number
 from gnejax.model.problem import bind
 from gnejax.optimality.solution import Solution

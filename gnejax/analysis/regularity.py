@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.tracers import is_traced
 from gnejax.linalg.precision import finite, precision
-from gnejax.model.arrays import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve
 from gnejax.model.lifting import Lifted

@@ -21,7 +21,8 @@ from gnejax.analysis.deviations import slsqp
 from gnejax.analysis.deviations.evidence import Evidence, Profile
 from gnejax.analysis.deviations.functions import SMALL_PLAYER, SparseFunctions, functions_of
 from gnejax.analysis.verification import Findings, Verification
-from gnejax.model.arrays import float_type, is_traced
+from gnejax.execution.tracers import is_traced
+from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
 from gnejax.model.layout import Layout

@@ -14,16 +14,16 @@ from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Progress
-from gnejax.drivers.settings import plain_context
 from gnejax.drivers.solve import solve_lane
 from gnejax.drivers.staged import in_turn
-from gnejax.model.arrays import is_traced
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.settings import plain_context
+from gnejax.execution.tracers import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
 from gnejax.model.params import as_weights, first_lane
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
-from gnejax.promotion import with_usual_promotion
 from gnejax.solving.starts import random_start
 from gnejax.solving.warm import Start, Warm, as_start
 

@@ -14,7 +14,7 @@ import numpy as np
 from gnejax import memory
 from gnejax.drivers.lanes import Job, Lanes, lane_data
 from gnejax.drivers.programs import Compiler, Program
-from gnejax.drivers.settings import Settings
+from gnejax.execution.settings import Settings
 
 # The most lanes and variables in one chunk, per device. _HOST is for one stacked LP.
 _CPU, _ACCELERATOR, _HOST = (1024, 2**15), (2**14, 2**20), (1024, 2**20)

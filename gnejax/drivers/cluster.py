@@ -13,7 +13,7 @@ from typing import Any
 
 from gnejax.drivers.devices import Runner
 from gnejax.drivers.lanes import Job, Lanes
-from gnejax.drivers.settings import Settings
+from gnejax.execution.settings import Settings
 from gnejax.optimality.solution import Solution
 
 _TASKS_PER_THREAD = 4  # Enough to even out the load

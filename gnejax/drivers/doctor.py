@@ -6,8 +6,9 @@ from importlib import metadata
 
 import jax
 
-from gnejax import kernels, memory
+from gnejax import memory
 from gnejax.drivers.devices import cores
+from gnejax.execution import kernels
 from gnejax.model.arrays import float_type
 
 _PACKAGES = ("gnejax", "jax", "jaxlib", "numpy", "scipy", "optax", "cvxpy", "distributed")

@@ -19,9 +19,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from gnejax.drivers.lanes import as_index
-from gnejax.drivers.rewriting.program import for_kernel
-from gnejax.kernels import as_kernel, fits_kernel, try_compile
-from gnejax.promotion import with_usual_promotion
+from gnejax.execution.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.rewriting.program import for_kernel
 
 # A game's own functions may make batched LAPACK calls, which can hang when several run at once
 # (see `linalg/factorisations.py`). So programs that are not kernels run one at a time.

@@ -15,12 +15,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from gnejax.drivers.ahead import Ahead
-from gnejax.drivers.packing import Packed
-from gnejax.drivers.settings import Settings, is_staging, plain_context
+from gnejax.execution.ahead import Ahead
+from gnejax.execution.packing import Packed
+from gnejax.execution.settings import Settings, plain_context
+from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.linalg.pivoting import Tableau
 from gnejax.methods.auto import Auto
-from gnejax.model.arrays import is_traced
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution
 from gnejax.optimality.status import Status

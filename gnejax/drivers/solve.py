@@ -10,8 +10,9 @@ from gnejax import memory
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Steps
 from gnejax.drivers.single import Single
+from gnejax.execution.tracers import is_traced
 from gnejax.methods.base import Method
-from gnejax.model.arrays import float_type, is_traced
+from gnejax.model.arrays import float_type
 from gnejax.model.game import Game
 from gnejax.model.problem import Data, bind
 from gnejax.model.tracing import is_building

@@ -11,11 +11,11 @@ from typing import Any
 
 import jax
 
-from gnejax.drivers.ahead import largest_array
 from gnejax.drivers.lanes import merge
-from gnejax.drivers.rewriting.program import for_kernel
-from gnejax.kernels import as_kernel, is_kernel_anywhere
-from gnejax.promotion import with_usual_promotion
+from gnejax.execution.ahead import largest_array
+from gnejax.execution.kernels import as_kernel, is_kernel_anywhere
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.rewriting.program import for_kernel
 
 _LEAST_LANES = 256  # With fewer, a kernel would not repay its trial.
 _SMALL_ARRAY = 2**12  # From this size, XLA hands sums to a library.

@@ -14,11 +14,12 @@ from gnejax.dynamic import riccati
 from gnejax.dynamic.failure import guarded
 from gnejax.dynamic.riccati import Stage, first_failure
 from gnejax.dynamic.stationary import Found, stationary_gains
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.tracers import is_traced
 from gnejax.linalg.precision import precision
 from gnejax.methods.base import number_between
-from gnejax.model.arrays import as_floats, float_type, is_traced, whole_number
+from gnejax.model.arrays import as_floats, float_type, whole_number
 from gnejax.optimality.status import Status
-from gnejax.promotion import with_usual_promotion
 
 _MESSAGES = {
     Status.CONVERGED: "The coupled Riccati equations hold, and each gain is a best response.",

@@ -8,15 +8,16 @@ import jax
 import numpy as np
 from jax import Array
 
-from gnejax.drivers.ahead import Ahead
 from gnejax.drivers.progress import Progress
-from gnejax.drivers.settings import Settings, is_staging, plain_context
 from gnejax.dynamic.failure import guarded
 from gnejax.dynamic.game import DynamicGame, require_dynamic
 from gnejax.dynamic.stages import Plans, at, prepend, shaped_like
 from gnejax.dynamic.stepping import Now, Stepper
+from gnejax.execution.ahead import Ahead
+from gnejax.execution.settings import Settings, plain_context
+from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.methods.base import Method
-from gnejax.model.arrays import as_floats, float_type, is_traced, whole_number
+from gnejax.model.arrays import as_floats, float_type, whole_number
 from gnejax.model.flat import Model
 from gnejax.model.problem import Data, bind
 from gnejax.optimality.solution import Multipliers, Solution

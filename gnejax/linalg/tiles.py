@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.kernels import as_kernel
+from gnejax.execution.kernels import as_kernel
 from gnejax.linalg.schedule import SMALL_TILE, Schedule
 from gnejax.linalg.sparse import take
 

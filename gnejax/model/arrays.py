@@ -7,10 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is a tracer, so that its value cannot be looked at."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+from gnejax.execution.tracers import is_traced
 
 
 def float_type() -> np.dtype:

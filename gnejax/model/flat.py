@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.model.arrays import is_traced
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.tracers import is_traced
 from gnejax.model.forms import Constraint, Form
 from gnejax.model.tracing import Env
-from gnejax.promotion import with_usual_promotion
 
 
 class Model:

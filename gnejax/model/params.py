@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnejax.model.arrays import as_floats, float_type, is_traced
+from gnejax.execution.tracers import is_traced
+from gnejax.model.arrays import as_floats, float_type
 from gnejax.model.layout import Layout
 from gnejax.model.template import Template
 

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from gnejax.model.arrays import as_floats, as_precise_floats, broadcasts, is_traced, whole_number
+from gnejax.execution.tracers import is_traced
+from gnejax.model.arrays import as_floats, as_precise_floats, broadcasts, whole_number
 from gnejax.model.trees import Skeleton
 
 _TREE = "a pytree of shapes, such as {'q': (3,), 'p': ()}"

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from gnejax import memory
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.linalg import kkt
 from gnejax.linalg.colouring import Compression
 from gnejax.linalg.factorisations import SMALL
@@ -18,7 +19,6 @@ from gnejax.model.flat import Model
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparsity import TooDenseError, jacobian_pattern
 from gnejax.model.tracing import at_this_precision
-from gnejax.promotion import with_usual_promotion
 
 BYTES_PER_ENTRY = 200
 """What a nonzero costs in all: its tables, their making, and its copies during a solve."""

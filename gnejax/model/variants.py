@@ -13,7 +13,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnejax.model.arrays import float_type, is_traced
+from gnejax.execution.tracers import is_traced
+from gnejax.model.arrays import float_type
 from gnejax.model.forms import Form
 from gnejax.model.params import ALTERED, override
 from gnejax.model.template import Template

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.tracers import is_traced
 from gnejax.linalg.sparse import collect
-from gnejax.model.arrays import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
 from gnejax.optimality.diagnosis import Diagnosis, diagnose

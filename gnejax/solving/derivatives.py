@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.linalg.refinement import Operator
 from gnejax.model.flat import Model
@@ -21,7 +22,6 @@ from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.solution import Outcome, Solution, arrange, flat_report
-from gnejax.promotion import with_usual_promotion
 from gnejax.solving.kinks import lifted_outcome, with_settled_sides
 from gnejax.solving.sensitivity import ActiveSet, Face, conditions, expand, find_face, solve_linear
 from gnejax.solving.warm import Start

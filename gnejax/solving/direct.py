@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.graphs.graph import record
 from gnejax.linalg import pivoting
 from gnejax.linalg.pivoting import Answer, Tableau
@@ -23,7 +24,6 @@ from gnejax.model.problem import Data, Linearisation, Problem
 from gnejax.optimality.judge import certify, measure, typical_size
 from gnejax.optimality.solution import Outcome
 from gnejax.optimality.status import Status
-from gnejax.promotion import with_usual_promotion
 from gnejax.solving.recovery import first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers
 

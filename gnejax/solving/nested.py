@@ -11,11 +11,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax.custom_derivatives import zero_from_primal
 
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.graphs.graph import INNER_SOLVE, custom_named
 from gnejax.linalg.pivoting import Answer
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome
-from gnejax.promotion import with_usual_promotion
 from gnejax.solving.derivatives import implicit_tangents, moving_leaves
 from gnejax.solving.direct import Direct
 from gnejax.solving.sensitivity import ActiveSet

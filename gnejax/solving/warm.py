@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.tracers import is_traced
 from gnejax.linalg.precision import finite
 from gnejax.linalg.sparse import collect, take
-from gnejax.model.arrays import as_floats, is_traced
+from gnejax.model.arrays import as_floats
 from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
 from gnejax.optimality.solution import Solution

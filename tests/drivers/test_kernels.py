@@ -11,10 +11,10 @@ from typer.testing import CliRunner
 
 import gnejax as gx
 from benchmarks.games import planted_quadratic
-from gnejax import kernels
 from gnejax.cli import app
-from gnejax.drivers import ahead, programs
-from gnejax.drivers.rewriting.program import for_kernel
+from gnejax.drivers import programs
+from gnejax.execution import ahead, kernels
+from gnejax.execution.rewriting.program import for_kernel
 
 pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
 

@@ -7,7 +7,7 @@ from fresh_process import assert_runs
 
 import gnejax as gx
 from gnejax.drivers.programs import Program
-from gnejax.drivers.settings import Settings
+from gnejax.execution.settings import Settings
 
 ROSEN = gx.Rosen()
 

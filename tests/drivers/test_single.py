@@ -8,8 +8,7 @@ import scipy.optimize
 from fresh_process import assert_runs
 
 import gnejax as gx
-from gnejax import kernels
-from gnejax.drivers import ahead
+from gnejax.execution import ahead, kernels
 
 TARGET = np.arange(1.0, 7) / 4
 

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from gnejax.drivers.rewriting.program import for_kernel
-from gnejax.kernels import as_kernel, fits_kernel, try_compile
-from gnejax.promotion import with_usual_promotion
+from gnejax.execution.kernels import as_kernel, fits_kernel, try_compile
+from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.rewriting.program import for_kernel
 
 # If the game's functions handle a larger array, XLA's threads and matrix routines beat a kernel.
 _SMALL_ARRAY = 2**16

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 from jax.extend import core
 
-from gnejax.drivers.rewriting.products import product_rule
-from gnejax.drivers.rewriting.reductions import reduction_rule
+from gnejax.execution.rewriting.products import product_rule
+from gnejax.execution.rewriting.reductions import reduction_rule
 from gnejax.graphs.graph import map_params
 
 

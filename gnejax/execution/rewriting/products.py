@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.drivers.rewriting.reductions import Rule, by_columns, is_foldable
+from gnejax.execution.rewriting.reductions import Rule, by_columns, is_foldable
 
 
 def product_rule(equation: Any, as_sums: bool) -> Rule | None:

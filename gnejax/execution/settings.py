@@ -9,13 +9,6 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
-import numpy as np
-from jax.extend import core
-
-from gnejax.model.arrays import is_traced
-
-with jax.core.eval_context():
-    _AT_TOP = core.get_opaque_trace_state()
 
 
 class Settings(NamedTuple):
@@ -77,10 +70,3 @@ def plain_context() -> contextlib.ExitStack:
     if not jax.sharding.get_abstract_mesh().empty:
         stack.enter_context(jax.set_mesh(None))
     return stack
-
-
-def is_staging() -> bool:
-    """Whether even an operation on known values is being traced, as under `jit` but not `grad`."""
-    if core.get_opaque_trace_state() == _AT_TOP:
-        return False
-    return not jax.sharding.get_abstract_mesh().empty or is_traced(jax.device_put(np.zeros(1)))
