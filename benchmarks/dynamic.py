@@ -14,18 +14,16 @@ import jax
 import numpy as np
 
 import gnejax as gx
-from benchmarks import dynamic_games, sparse_games, throughput
+from benchmarks import dynamic_games, sparse_games
 from benchmarks import dynamic_peers as peers
 from benchmarks.measuring import (
     Row,
     compare,
     duration,
-    in_fresh_process,
+    measure_compiled,
     print_table,
     row_parser,
     timed,
-    timed_first,
-    use_float64,
 )
 from benchmarks.sparse import requiring, scene_list
 from benchmarks.truth import ACCURACY
@@ -131,31 +129,8 @@ class Suite:
             *("", f"≤ {ACCURACY:.0e}", "yes" if max(gaps) <= ACCURACY else "**no**"),
         )
 
-    def stackelberg(self) -> Iterator[Row]:
-        ours = in_fresh_process(first_stackelberg)
-        market = in_fresh_process(throughput.first_solve, None, throughput.Suite(False).truth)
-        against = f"2020 market: {duration(market)}"
-        yield compare(
-            "Stackelberg duopoly, first call", duration(ours), against, ours / market, most=5
-        )
 
-
-def first_stackelberg() -> float:
-    """From defining the games to the leader's output, which is 4.5 at a price of 9 - Q."""
-
-    def solve() -> gx.Solution:
-        follower = gx.Game([gx.Player(lambda y, q: -y[0] * (9 - q - y[0]), lower=0)], params=0.0)
-
-        def cost(x: Any) -> Any:
-            return -x[0] * (9 - x[0] - gx.solve(follower, params=x[0]).x[0])
-
-        return gx.solve(gx.Game([gx.Player(cost, lower=0)]))
-
-    seconds, found = timed_first(solve)
-    return seconds if found.converged and abs(found.x[0] - 4.5) <= ACCURACY else np.inf
-
-
-ROWS = ("written", "warm", "receding", "limits", "feedback", "stackelberg")
+ROWS = ("written", "warm", "receding", "limits", "feedback")
 PEERS = {"receding": "casadi", "feedback": "nashopt"}
 
 
@@ -165,7 +140,7 @@ def main() -> None:
     needed = [PEERS[row] for row in rows if row in PEERS]
     if missing := [name for name in needed if not importlib.util.find_spec(name)]:
         parser.error(f"{' and '.join(missing)} must be installed: pip install '.[bench]'")
-    use_float64()
+    measure_compiled()
     print_table(Suite(), rows, ["jax", *needed])
 
 

@@ -9,11 +9,11 @@ equals Nashpy's by vertices, and includes Nashpy's by supports, which can lose s
 import itertools
 import time
 
-import jax
 import nashpy
 import numpy as np
 
 import gnejax as gx
+from benchmarks.measuring import measure_compiled
 from gnejax.muting import muted
 
 GAMES = 200
@@ -54,7 +54,7 @@ def compare(game: gx.Game, payoffs: np.ndarray) -> tuple[float, ...]:
 
 
 def main() -> None:
-    jax.config.update("jax_enable_x64", True)
+    measure_compiled()
     games = {shape: bimatrix(shape) for shape in SHAPES}
     rows: dict[tuple[int, int], list[tuple[float, ...]]] = {shape: [] for shape in games}
     differing = []

@@ -22,11 +22,10 @@ from benchmarks.measuring import (
     compare,
     duration,
     in_fresh_process,
+    measure_compiled,
     peak_bytes,
     print_table,
     timed,
-    timed_first,
-    use_float64,
 )
 from gnejax import grid
 
@@ -96,18 +95,18 @@ def within(work: str, error: float, against: str, most: float) -> Row:
     return Row(work, f"{error:.1e}", against, "", f"≤ {most:.0e}", met)
 
 
-def measure(folder: pathlib.Path, trial: Trial) -> tuple[float, float, int, float, float]:
-    """Our first and later times and our peak memory; then Clarabel's time, and the distance."""
+def measure(folder: pathlib.Path, trial: Trial) -> tuple[float, int, float, float]:
+    """Our time once compiled and our peak memory; then Clarabel's time, and the distance."""
     inputs = Inputs(folder, trial)
     market = inputs.market()
-    first, _ = timed_first(lambda: grid.compete(market))
+    grid.compete(market)
     later, study = timed(lambda: grid.compete(market), REPEATS)
     peak = peak_bytes()
     theirs = min(
         float(np.median([sum(a.seconds for a in inputs.both(refined)) for _ in range(REPEATS)]))
         for refined in (False, True)
     )
-    return first, later, peak, theirs, distance(study, inputs.both())
+    return later, peak, theirs, distance(study, inputs.both())
 
 
 class Suite(NamedTuple):
@@ -136,13 +135,12 @@ class Suite(NamedTuple):
 
     def speed(self) -> Iterator[Row]:
         for trial in TIMED:
-            first, ours, peak, theirs, error = in_fresh_process(measure, self.folder, trial)
+            ours, peak, theirs, error = in_fresh_process(measure, self.folder, trial)
             against = f"Clarabel: {duration(theirs)}"
             yield compare(str(trial), duration(ours), against, ours / theirs, most=MOST_RATIO)
             yield within(f"{trial}, prices and outputs", error, "Clarabel", AGREEMENT)
             met = "yes" if peak < MOST_BYTES else "**no**"
             yield Row(f"{trial}, peak memory", f"{peak / 1e9:.2f} GB", "", "", "< 2 GB", met)
-            yield Row(f"{trial}, first call", duration(first), "", "")
 
 
 def main() -> None:
@@ -152,7 +150,7 @@ def main() -> None:
     parser.add_argument("folder", type=pathlib.Path, metavar="FOLDER")
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=ROWS)
     arguments = parser.parse_args()
-    use_float64()
+    measure_compiled()
     print_table(Suite(arguments.folder), arguments.rows, ["jax", "cvxpy", "clarabel"])
 
 

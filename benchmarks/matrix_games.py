@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 import gnejax as gx
-from benchmarks.measuring import use_float64
+from benchmarks.measuring import measure_compiled
 
 SIDES, EACH = range(2, 7), 80  # 25 shapes
 MOST_REGRET = 1e-7  # Against payoffs of order 1
@@ -51,7 +51,7 @@ def regret(payoffs: Payoffs, x: Any) -> np.ndarray:
 
 
 def main() -> None:
-    use_float64()
+    measure_compiled()
     random, converged, right, steps = np.random.default_rng(0), [], [], []
     for rows, columns in itertools.product(SIDES, SIDES):
         payoffs = draw_payoffs(random, rows, columns, EACH)

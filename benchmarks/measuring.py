@@ -16,7 +16,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.drivers.devices import cores
+from gnejax.drivers.many import cores
+from gnejax.execution.choice import VARIABLE
 
 
 class Row(NamedTuple):
@@ -57,19 +58,15 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
-def timed_first(call: Callable[[], Any]) -> tuple[float, Any]:
-    """As `timed`, for a process's first work. Starting JAX is not counted."""
-    jax.block_until_ready(jax.numpy.zeros(1) + 1)
-    return timed(call)
-
-
 def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
     context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, use_float64) as pool:
+    with concurrent.futures.ProcessPoolExecutor(1, context, measure_compiled) as pool:
         return pool.submit(function, *arguments).result()
 
 
-def use_float64() -> None:
+def measure_compiled() -> None:
+    """In float64 with no cache. A first call then compiles, so the next ones are warm."""
+    os.environ[VARIABLE] = "always"
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
 

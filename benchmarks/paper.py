@@ -22,6 +22,7 @@ from rich.console import Console
 from rich.progress import track
 
 import gnejax as gx
+from gnejax.execution.choice import choosing
 
 ROOT = Path(__file__).resolve().parent.parent
 TARGET = 1e-6
@@ -271,7 +272,8 @@ def main(arguments: list[str] | None = None) -> None:
         records = []
         with saved.open("w", encoding="utf-8") as file:
             for run in runs:
-                records.append(measure(run, 4 if options.quick else 30))
+                with choosing(None if options.quick else True):  # The times are of compiled solves.
+                    records.append(measure(run, 4 if options.quick else 30))
                 print(json.dumps(records[-1]), file=file, flush=True)
     draw(records, out)
     table = np.column_stack([np.arange(1, 13), table_2(records).T])

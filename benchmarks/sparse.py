@@ -2,8 +2,8 @@
 
     python -m benchmarks.sparse [ROW ...] [--sioux-falls FOLDER]
 
-Everything is float64 with default settings, and only right answers count. First calls and peak
-memory are measured in a fresh process. FOLDER holds `links.csv` and `trips.csv`; without it the
+Everything is float64 and compiled, with default settings, and only right answers count. Peak
+memory is measured in a fresh process. FOLDER holds `links.csv` and `trips.csv`; without it the
 Sioux Falls rows are skipped.
 """
 
@@ -20,18 +20,16 @@ from jax import Array
 import gnejax as gx
 from benchmarks import sparse_games as games
 from benchmarks import sparse_peers as peers
-from benchmarks.games import plain_market
 from benchmarks.measuring import (
     Row,
     compare,
     duration,
     in_fresh_process,
+    measure_compiled,
     peak_bytes,
     print_table,
     row_parser,
     timed,
-    timed_first,
-    use_float64,
 )
 
 SHORT_DRIVE, LONG_DRIVE = (2, 10), (4, 40)  # Cars and steps
@@ -74,7 +72,6 @@ def hydro_case(size: tuple[int, int]) -> Case:
 class Fresh(NamedTuple):
     """What a process that solves one game, and does nothing else, measures."""
 
-    first: float  # From defining the game to its answer
     step: float  # Once compiled
     peak: int
     flat: np.ndarray
@@ -91,9 +88,9 @@ def measure_fresh(case: Case) -> Fresh:
     def solve() -> Any:
         return gx.solve(game(), case.start(game()))
 
-    first, _ = timed_first(solve)
+    solve()
     warm, found = timed(solve, LONG_REPEATS)
-    return Fresh(first, warm / max(int(found.steps), 1), peak_bytes(), answer(found))
+    return Fresh(warm / max(int(found.steps), 1), peak_bytes(), answer(found))
 
 
 def scene_list(scenes: games.Params) -> list[games.Params]:
@@ -148,7 +145,7 @@ def run_ours(game: gx.Game, x0: Any = None, params: Any = None) -> peers.Run:
 class Suite:
     """One method per group of rows. What several rows need is measured once."""
 
-    ROWS = ("driving", "crowded", "batch", "hydro", "long", "traffic", "first", "gradient")
+    ROWS = ("driving", "crowded", "batch", "hydro", "long", "traffic", "gradient")
 
     def __init__(self, sioux_falls: pathlib.Path | None) -> None:
         self.roads = Case("Sioux Falls", games.traffic, (sioux_falls,))
@@ -164,11 +161,11 @@ class Suite:
         return peers.Hydro(self.game(case).params)
 
     def _fresh(self, case: Case) -> Fresh:
-        """The times are infinite if the answer is wrong."""
+        """The time is infinite if the answer is wrong."""
         run = in_fresh_process(measure_fresh, case)
         scene = (self.game(case).params,) if case.is_driving else ()
         right = self.peer(case).is_right(run.flat, *scene)
-        return run if right else run._replace(first=np.inf, step=np.inf)
+        return run if right else run._replace(step=np.inf)
 
     def scenes(self, size: tuple[int, int], needed: int, most: float) -> Row:
         """The two solvers take turns, so that a drift in the machine's speed falls on both."""
@@ -253,21 +250,6 @@ class Suite:
         missing = self.roads.arguments == (None,)
         return Row(work, "skipped: needs `--sioux-falls`", "", "") if missing else None
 
-    def first(self) -> Iterator[Row]:
-        market = Case("2020 market", plain_market, ())
-        runs = [in_fresh_process(measure_fresh, market) for _ in range(LONG_REPEATS)]
-        base = median([run.first for run in runs if np.isfinite(run.flat).all()])
-
-        def row(work: str, case: Case) -> Row:
-            ours, against = self.fresh(case).first, f"{market.label}: {shown(base)}"
-            return compare(work, shown(ours), against, ratio(ours, base), most=5)
-
-        drives = map(driving_case, (SHORT_DRIVE, LONG_DRIVE))
-        for case in (*drives, *map(hydro_case, (DAY, WEEK, TEN_WEEKS))):
-            yield row(f"{case.label}, first call", case)
-        work = f"{self.roads.label}, first call"
-        yield self.skipped(work) or row(work, self.roads)
-
     def gradient(self) -> Iterator[Row]:
         """Of the first firm's cost in all the parameters, checked along one random direction."""
         case = hydro_case(WEEK)
@@ -312,7 +294,7 @@ def main() -> None:
         except (OSError, ValueError) as error:
             parser.error(f"cannot read the road data in {options.sioux_falls}: {error}")
 
-    use_float64()
+    measure_compiled()
     print_table(Suite(options.sioux_falls), options.rows or Suite.ROWS, ["jax", *PEERS])
 
 

@@ -9,10 +9,6 @@ run in a fresh process. `--without-peer` leaves NashOpt out.
 import functools
 import importlib.metadata
 import importlib.util
-import os
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -28,16 +24,15 @@ from benchmarks.measuring import (
     compare,
     duration,
     in_fresh_process,
+    measure_compiled,
     peak_bytes,
     print_table,
     row_parser,
     timed,
-    timed_first,
-    use_float64,
 )
 from benchmarks.sparse_games import coasting, driving, driving_scenes
 from benchmarks.truth import best_responses, is_right, market_equilibrium
-from gnejax.drivers.devices import cores
+from gnejax.drivers.many import cores
 from gnejax.games.seasonal import random_market_data, seasonalization
 from gnejax.model.problem import Problem, bind
 
@@ -83,23 +78,6 @@ def field_seconds(game: gx.Game, at: np.ndarray, repeats: int = 500) -> float:
     return timed(lambda: program(points), 5)[0] / (repeats * len(points))
 
 
-def first_solve(solver: str | None, truth: np.ndarray) -> float:
-    """From defining the market to its answer: by NashOpt's `solver`, or by gnejax if None."""
-
-    def ours() -> Any:
-        found = gx.solve(plain_market())
-        return np.where(found.converged, found.flat, np.nan)
-
-    def theirs() -> Any:
-        game, unit = peer.market()
-        return game.solve(np.ones(len(unit)), solver=solver, verbose=0).x * unit
-
-    if solver is not None:
-        importlib.import_module("nashopt")
-    seconds, answer = timed_first(ours if solver is None else theirs)
-    return seconds if is_right(answer, truth) else np.inf
-
-
 def large_market(gencos: int) -> dict[str, Any]:
     data = random_market_data(gencos)
     game = seasonalization(**data)
@@ -138,8 +116,8 @@ class Suite:
     """One method per group of rows. What several rows need is measured once."""
 
     ROWS = (
-        "market", "internet", "traced", "lq", "first", "command", "lanes", "scenarios", "lp",
-        "warm", "large", "many", "floor",
+        "market", "internet", "traced", "lq", "lanes", "scenarios", "lp", "warm", "large", "many",
+        "floor",
     )  # fmt: skip
 
     def __init__(self, with_peer: bool) -> None:
@@ -217,19 +195,6 @@ class Suite:
         seconds, found = timed(lambda: gx.solve(self.game, x0), 51)
         seconds = seconds if found.converged and is_right(found.flat, self.truth) else np.inf
         yield self.versus("One warm market solve", seconds, self.peer_market, 30)
-
-    def first(self) -> Iterator[Row]:
-        def call(solver: str | None) -> float:
-            return in_fresh_process(first_solve, solver, self.truth)
-
-        pairs = [
-            (call(None), call(self.peer_market.solver) if self.with_peer else np.nan)
-            for _ in range(PAIRS)
-        ]
-        ours, theirs = np.median(pairs, axis=0)
-        against, ratio = f"NashOpt: {duration(theirs)}", ours / theirs
-        ratio = ratio if theirs < np.inf else np.nan  # A wrong answer is nothing to compare with.
-        yield compare("First market solve", duration(ours), against, ratio, most=1)
 
     def large(self) -> Iterator[Row]:
         small, large = (in_fresh_process(large_market, gencos) for gencos in (100, 1000))
@@ -309,23 +274,6 @@ class Suite:
             many = time_batch(functools.partial(gx.solve_batch, game, params=linear), truth)
             yield self.versus("The same, 1,024 linear terms", many, theirs, 3)
 
-    def command(self) -> Iterator[Row]:
-        def run(home: str) -> float:
-            folders = {"HOME": home, "XDG_CACHE_HOME": home, "LOCALAPPDATA": home}
-            line = [sys.executable, "-m", "gnejax", "seasonalize"]
-            options: Any = {"env": os.environ | folders, "check": True, "capture_output": True}
-            return timed(lambda: subprocess.run(line, **options).returncode)[0]
-
-        pairs = []
-        for _ in range(PAIRS):
-            with tempfile.TemporaryDirectory() as home:
-                pairs.append((run(home), run(home)))
-        first, second = np.median(pairs, axis=0)
-        against = f"The first: {duration(first)}"
-        yield compare(
-            "`make run`, the second time", duration(second), against, second / first, most=0.33
-        )
-
     def lanes(self) -> Iterator[Row]:
         scenes = driving_scenes(2, 1024)
         for work, solve in (
@@ -353,7 +301,7 @@ def main() -> None:
     if not options.without_peer and importlib.util.find_spec("nashopt") is None:
         parser.error("NashOpt is missing: run `pip install '.[bench]'`, or pass --without-peer")
 
-    use_float64()
+    measure_compiled()
     suite = Suite(not options.without_peer)
     print_table(suite, options.rows or Suite.ROWS, ["jax"] + ["nashopt"] * suite.with_peer)
 

@@ -20,7 +20,7 @@ import jax
 import numpy as np
 
 import gnejax as gx
-from benchmarks.measuring import Row, compare, duration, print_table, row_parser, use_float64
+from benchmarks.measuring import Row, compare, duration, measure_compiled, print_table, row_parser
 from benchmarks.throughput import STARTS
 from benchmarks.throughput import Suite as Throughput
 from benchmarks.truth import is_right
@@ -32,7 +32,7 @@ MOST = 1.25  # The target for the newest JAX's time over the oldest's
 
 def serve() -> None:
     """Answer each row's name on standard input with one batch's timing, as a line of JSON."""
-    use_float64()
+    measure_compiled()
     games = Throughput(with_peer=False)
     cases = {"market": (games.game, games.truth), "internet": (games.network, games.network_truth)}
     for name in sys.stdin:

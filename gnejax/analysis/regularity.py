@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.execution.tracers import is_traced
+from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.linalg.precision import finite, precision
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve
@@ -68,16 +68,18 @@ def regularity(
     sides = solution._diagnosis.sides if solution._diagnosis else None
 
     def examine(judged: Model) -> Array:
-        program = judged.compiled(_examine, judged)
+        program = judged.cache.function(_examine, judged)
         program = jax.vmap(program, (axes, 0, 0, 0)) if batched else program
-        return program(data, solution.flat, solution.multipliers, sides)
+        return program(*jax.lax.stop_gradient((data, solution.flat, solution.multipliers, sides)))
 
     # At an equilibrium that is not the normalized one, each player has prices of its own.
-    shares = jnp.asarray(solution.normalized | ~solution.converged)
-    found = examine(model)
+    xp = jnp if is_traced((data, solution)) or is_staging() else np
+    converged = xp.asarray(solution.converged)
+    shares = xp.asarray(solution.normalized) | ~converged
+    found = xp.asarray(examine(model))
     if model.unshared is not model and (is_traced(shares) or not shares.all()):
-        found = jnp.where(shares[..., None], found, examine(model.unshared))
-    kink, isolated = (found[..., i] & solution.converged for i in range(2))
+        found = xp.where(shares[..., None], found, examine(model.unshared))
+    kink, isolated = (found[..., i] & converged for i in range(2))
     flags = kink, isolated, isolated & ~kink
     if is_traced(flags):
         return Regularity(*flags)

@@ -106,9 +106,9 @@ def _profiles(layout: Layout, x: Any, batched: bool | None) -> np.ndarray:
 def _profile(
     model: Model, data: Data, flat: np.ndarray, size: np.ndarray | None, dtype: Any, tol: float
 ) -> Profile:
-    lower, upper = map(np.asarray, model.form.bounds(data.env))
+    lower, upper = map(np.asarray, model.bounds(data.env))
     size = sizes(flat, dtype, upper - lower) if size is None else size
-    return Profile(functions_of(model, jax.device_put(data)), flat, size, lower, upper, tol)
+    return Profile(functions_of(model, data), flat, size, lower, upper, tol)
 
 
 def _examine(profile: Profile, restarts: int, seed: int) -> Findings:

@@ -10,14 +10,15 @@ import numpy as np
 
 from gnejax import memory
 from gnejax.drivers.cluster import solve_on_cluster
-from gnejax.drivers.devices import Runner, cores
 from gnejax.drivers.lanes import Job, Lanes, Store, lane_data, take
+from gnejax.drivers.many import Machine, cores
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Progress
 from gnejax.drivers.solve import solve_lane
-from gnejax.drivers.staged import in_turn
+from gnejax.execution.choice import choosing
 from gnejax.execution.promotion import with_usual_promotion
 from gnejax.execution.settings import plain_context
+from gnejax.execution.staged import in_turn
 from gnejax.execution.tracers import is_traced
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, require_game, resolve, whole_number
@@ -43,13 +44,14 @@ def solve_batch(
     chunk_size: int | None = None,
     progress: bool | None = None,
     client: Any = None,
+    compile: bool | None = None,
 ) -> Solution:
     """Solve a game from many starts, or for many parameters or weights.
 
     Lane i takes entry i of everything that has a batch axis. The work is spread over all local
     cores or devices, unless `jax.default_device` names one, and the result holds NumPy arrays.
-    Under `jit`, `grad` or `vmap` this is `vmap(solve)`, and the last three arguments have no
-    effect.
+    Under `jit`, `grad` or `vmap` this is `vmap(solve)`, and `chunk_size`, `progress` and `client`
+    have no effect.
 
     Args:
         game: The game.
@@ -67,6 +69,8 @@ def solve_batch(
             and results at most by rounding.
         progress: Whether to draw a bar. By default, on long work in a terminal or notebook.
         client: A Dask `distributed.Client` whose workers do the solves.
+        compile: As in `solve`. By default a stage is compiled if that is sooner done than its
+            lanes on NumPy.
 
     Raises:
         MemoryError: If the results or one chunk would not fit.
@@ -112,8 +116,16 @@ def solve_batch(
     key = None if starts is None else key if traced else np.asarray(key)
     options = method, tol, max_steps, history, isinstance(x0, Warm)
     job = Job(game, shared, key, options, count, chunk_size)
-    if traced:
-        return _solve_traced(job, Lanes(jnp.arange(count, dtype=np.uint32), x0, own))
+    with choosing(compile):
+        if traced:
+            return _solve_traced(job, Lanes(jnp.arange(count, dtype=np.uint32), x0, own))
+        return _solve_in_blocks(job, x0, own, progress, client)
+
+
+def _solve_in_blocks(
+    job: Job, x0: Start, own: tuple[Any, ...], progress: bool | None, client: Any
+) -> Solution:
+    count, history = job.count, job.plan.history
 
     def lanes_of(block: slice) -> Lanes:
         number = np.arange(*block.indices(count), dtype=np.uint32)
@@ -131,12 +143,12 @@ def solve_batch(
                 solutions.put(block, part)
                 bar.advance(len(part.status))
             return solutions.tree
-        runner = Runner(job, cores())
-        if count <= runner.block:
-            return runner.solve(lanes_of(slice(count)), bar.advance)
-        for start in range(0, count, runner.block):
-            block = slice(start, start + runner.block)
-            solutions.put(block, runner.solve(lanes_of(block), bar.advance))
+        machine = Machine(job, cores())
+        if count <= machine.block:
+            return machine.solve(lanes_of(slice(count)), bar.advance)
+        for start in range(0, count, machine.block):
+            block = slice(start, start + machine.block)
+            solutions.put(block, machine.solve(lanes_of(block), bar.advance))
     return solutions.tree
 
 

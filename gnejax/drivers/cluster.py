@@ -11,8 +11,9 @@ import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from gnejax.drivers.devices import Runner
 from gnejax.drivers.lanes import Job, Lanes
+from gnejax.drivers.many import Machine
+from gnejax.execution.choice import choosing, compile_choice
 from gnejax.execution.settings import Settings
 from gnejax.optimality.solution import Solution
 
@@ -37,11 +38,11 @@ def solve_on_cluster(
     # The game travels apart from the numbers, so that a worker knows it again and compiles once.
     game = client.submit(bytes, cloudpickle.dumps(job.game))
     rest = cloudpickle.dumps({**job.__getstate__(), "game": None})
-    runner = Runner(job, threads=1)
-    chunks = -(-job.count // (runner.chunk * _TASKS_PER_THREAD * threads()))
-    size = min(runner.block, runner.chunk * chunks)
+    machine = Machine(job, threads=1)
+    chunks = -(-job.count // (machine.chunk * _TASKS_PER_THREAD * threads()))
+    size = min(machine.block, machine.chunk * chunks)
     blocks = (slice(first, first + size) for first in range(0, job.count, size))
-    settings = Settings.current()
+    settings = Settings.current(), compile_choice()
     finished = distributed.as_completed(loop=client.loop)  # `wait` needs a default client.
     running: dict[Any, slice] = {}
     try:
@@ -49,7 +50,7 @@ def solve_on_cluster(
             room = max(_IN_FLIGHT_PER_THREAD * threads() - len(running), 0)
             for block in itertools.islice(blocks, room):
                 lanes = pickle.dumps(lanes_of(block))
-                future = client.submit(_solve_block, game, rest, lanes, settings, pure=False)
+                future = client.submit(_solve_block, game, rest, lanes, *settings, pure=False)
                 running[future] = block
                 finished.add(future)
             if not running:
@@ -61,12 +62,15 @@ def solve_on_cluster(
         client.cancel(list(running))
 
 
-def _solve_block(game: bytes, rest: bytes, lanes: bytes, settings: Settings) -> Solution:
-    with settings.applied():  # Before unpickling, which would round arrays to float32
+def _solve_block(
+    game: bytes, rest: bytes, lanes: bytes, settings: Settings, compile: bool | None
+) -> Solution:
+    # The settings come before unpickling, which would round arrays to float32.
+    with settings.applied(), choosing(compile):
         with _loading:
             job = Job(**{**pickle.loads(rest), "game": _load_game(game, settings.x64)})
-            runner = Runner(job, threads=1)  # Dask brings the threads.
-        return runner.solve(pickle.loads(lanes))
+            machine = Machine(job, threads=1)  # Dask brings the threads.
+        return machine.solve(pickle.loads(lanes))
 
 
 @functools.lru_cache(maxsize=8)

@@ -7,7 +7,7 @@ from importlib import metadata
 import jax
 
 from gnejax import memory
-from gnejax.drivers.devices import cores
+from gnejax.drivers.many import cores
 from gnejax.execution import kernels
 from gnejax.model.arrays import float_type
 

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from gnejax.execution.lanewise import as_index
+from gnejax.execution.staged import merge
 from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
 from gnejax.model.game import Game, model_of
@@ -68,19 +70,9 @@ def lane_data(shared: Data, own: tuple[Any, ...]) -> Data:
     return jax.tree.unflatten(structure, merge(leaves, own))
 
 
-def merge(shared: Iterable[Any], own: Iterable[Any]) -> list[Any]:
-    """Each leaf of the lane's own, or the shared one where that is None."""
-    return [a if b is None else b for a, b in zip(shared, own, strict=True)]
-
-
 def take(tree: Any, lanes: Any) -> Any:
     """Index the batch axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[lanes], tree)
-
-
-def as_index(lanes: np.ndarray) -> np.ndarray | slice:
-    """A slice if the lanes follow one another, since indexing by one copies nothing."""
-    return slice(lanes[0], lanes[-1] + 1) if (np.diff(lanes) == 1).all() else lanes
 
 
 class Store:

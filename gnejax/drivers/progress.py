@@ -66,7 +66,7 @@ class Steps(_Line):
     """Follows one solve."""
 
     def __init__(self) -> None:
-        self._latest = "compiling"
+        self._latest = "starting"
         super().__init__(show=True)
 
     def show(self, steps: int, residual: float) -> None:

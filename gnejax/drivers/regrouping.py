@@ -6,69 +6,65 @@ fewer. Each width is one more program to compile.
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from gnejax.drivers.chunks import Chunks
+from gnejax.drivers.chunks import NARROWEST, NARROWING, THIN, Chunks
 from gnejax.drivers.lanes import Lanes, Store
-from gnejax.drivers.programs import LANES
+from gnejax.execution.lanewise import LANES
 from gnejax.model.problem import Data
-from gnejax.optimality.solution import Outcome, Solution
-from gnejax.solving.loop import State
-from gnejax.solving.plan import Begun, Plan
-from gnejax.solving.warm import Start
-
-_THIN = 0.5  # A chunk pauses when this share of its lanes still run. Pausing sooner gains little.
-_NARROWING = 4  # From one width to the next: what is left of a chunk then fills two.
-_NARROWEST = 4  # Lanes on a device
+from gnejax.optimality.solution import Outcome
+from gnejax.solving.loop import Descent, State
+from gnejax.solving.plan import Conclusion, Plan
 
 
-def first_regrouped(
-    plan: Plan, chunks: Chunks, lanes: Lanes, x0: Start
-) -> Iterator[tuple[np.ndarray, tuple[Outcome, Solution]]]:
-    """`Plan.first` and its report for every lane, chunk by chunk."""
-    main, count, everyone = plan.main, len(lanes.number), np.arange(len(lanes.number))
+def regrouped(
+    plan: Plan,
+    number: int,
+    chunks: Chunks,
+    lanes: Lanes,
+    given: Any,
+    chosen: np.ndarray,
+    width: int,
+) -> Iterator[tuple[np.ndarray, Conclusion]]:
+    """Run a stage that has a loop on the chosen lanes, and yield its conclusions chunk by chunk."""
+    descent = plan.stages[number].run
+    assert isinstance(descent, Descent)
+    loop, count = descent.loop, len(lanes.number)
 
-    def open_(data: Data, x0: Start) -> tuple[Begun, State]:
-        return (begun := plan.begin(data, x0)), main.open(data, begun)
+    def open_(data: Data, given: Any) -> tuple[Outcome, State]:
+        return descent.open(data, plan.unpack(number, given))
 
     def advance(data: Data, pause: Array, state: State) -> State:
         def crowded(now: State, _: Array) -> Array:
             return jax.lax.psum(now.running.astype(np.int32), LANES) > pause
 
-        return main.loop.advance(main.loop.problem(data), state, crowded)
+        return loop.advance(loop.problem(data), state, crowded)
 
-    def close(data: Data, opened: tuple[Begun, State]) -> tuple[Outcome, Solution]:
-        return plan.with_report(data, main.close(data, *opened))
+    def close(data: Data, opened: tuple[Outcome, State]) -> Conclusion:
+        return plan.conclude(number, data, descent.close(data, *opened))
 
-    opened = Store.of(count, chunks.map((plan, "open"), open_, lanes, x0, everyone))
-    states = Store(count, opened.tree[1])
-    while (running := states.tree.running).any():
-        chosen, width, pause = _next_pass(running, chunks)
-        moved = chunks.map(
-            (plan, "advance"), advance, lanes, states.tree, chosen, pause, width=width
-        )
+    first = chunks.map((plan, number, "open"), open_, lanes, given, chosen, width=width)
+    opened = Store.of(count, first).tree
+    states = Store(count, opened[1])
+    while (running := states.tree.running[chosen]).any():
+        moving, narrower, pause = _next_pass(chosen[running], chosen[~running], chunks)
+        moved = chunks.map(loop, advance, lanes, states.tree, moving, pause, width=narrower)
         for part, state in moved:
             states.put(part, state)
-    return chunks.map((plan, "close"), close, lanes, opened.tree, everyone)
+    return chunks.map((plan, number, "close"), close, lanes, opened, chosen, width=width)
 
 
-def width_for(count: int, chunks: Chunks) -> int:
-    """The widest chunk that so many lanes would not leave thin."""
-    width = chunks.width
-    while count <= _THIN * width * len(chunks.devices) and width >= _NARROWING * _NARROWEST:
-        width //= _NARROWING
-    return width
-
-
-def _next_pass(running: np.ndarray, chunks: Chunks) -> tuple[np.ndarray, int, np.ndarray]:
+def _next_pass(
+    running: np.ndarray, finished: np.ndarray, chunks: Chunks
+) -> tuple[np.ndarray, int, np.ndarray]:
     """The lanes, their width, and how few pause a device. The first chunk is sure to advance."""
-    lanes = np.flatnonzero(running)
-    width = width_for(len(lanes), chunks)
+    width = chunks.later_width(len(running))
     size = width * len(chunks.devices)
-    is_last = width < _NARROWING * _NARROWEST and len(lanes) <= size
-    if len(lanes) % size:  # A chunk is padded with its last lane, which must not count as running.
-        lanes = np.append(lanes, np.flatnonzero(~running)[:1])
-    return lanes, width, np.array(0 if is_last else _THIN * width, np.int32)
+    is_last = width < NARROWING * NARROWEST and len(running) <= size
+    # A chunk is padded with its last lane, which must not count as running.
+    lanes = np.append(running, finished[:1]) if len(running) % size else running
+    return lanes, width, np.array(0 if is_last else THIN * width, np.int32)

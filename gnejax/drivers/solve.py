@@ -1,7 +1,6 @@
 """One solve."""
 
 import contextlib
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,8 +8,12 @@ import jax
 from gnejax import memory
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Steps
+from gnejax.drivers.routine import as_routine
 from gnejax.drivers.single import Single
-from gnejax.execution.tracers import is_traced
+from gnejax.execution.choice import choosing
+from gnejax.execution.function import on_device
+from gnejax.execution.tracers import is_staging, is_traced
+from gnejax.execution.tracing import is_for_program
 from gnejax.methods.base import Method
 from gnejax.model.arrays import float_type
 from gnejax.model.game import Game
@@ -20,6 +23,7 @@ from gnejax.optimality.solution import Outcome, Solution
 from gnejax.solving.derivatives import differentiable, guarded_report
 from gnejax.solving.nested import solve_inside
 from gnejax.solving.plan import Plan, make_plan
+from gnejax.solving.traced import Spread, all_stages
 from gnejax.solving.warm import Start, Warm, as_start
 
 
@@ -34,6 +38,7 @@ def solve(
     max_steps: int | None = None,
     history: bool = False,
     progress: bool = False,
+    compile: bool | None = None,
 ) -> Solution:
     """Find an equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -49,23 +54,38 @@ def solve(
         max_steps: Each method has a default of its own.
         history: Whether to record every iterate in `Solution.history`.
         progress: Whether to show the steps and the residual. It has no effect under a transform.
+        compile: True waits for XLA, and False keeps to NumPy. By default a CPU starts on NumPy, and
+            compiles in the background once the work repays it. The two agree to rounding. Your own
+            `jit` always compiles.
 
     Returns:
         A `Solution`. Failure is a status, not an exception: check `converged`.
     """
-    model, data = bind(game, params, weights)
-    start = as_start(model, x0)
-    plan = make_plan(model, method, tol, max_steps, history, isinstance(start, Warm))
+    with choosing(compile):
+        model, data = bind(game, params, weights)
+        start = as_start(model, x0)
+        plan = make_plan(model, method, tol, max_steps, history, isinstance(start, Warm))
+        require_room(plan)
+        if progress and can_look(data, start):
+            with contextlib.closing(Steps()) as steps:
+                return Single(plan, data, start, steps.show).solution()
+        if is_building() and plan.direct and _is_monotone(game, method):
+            return guarded_report(model, data, solve_inside(plan.direct, plan.tol, data))
+        return solve_lane(plan, data, start)
+
+
+def require_room(plan: Plan) -> None:
+    """Raise a `MemoryError` if the history of one solve would not fit."""
     if plan.history:
         copies = 4  # The loop's, those that it is handed and hands on, and the report's
-        needed = copies * (plan.max_steps + 1) * (model.layout.size + 2) * float_type().itemsize
-        memory.require(needed, f"A history of {plan.max_steps:,} steps", "Lower max_steps.")
-    if progress and (single := Single.of(plan, data, start)):
-        with contextlib.closing(Steps()) as steps:
-            return single.solution(steps.show)
-    if is_building() and plan.direct and _is_monotone(game, method):
-        return guarded_report(model, data, solve_inside(plan.direct, plan.tol, data))
-    return solve_lane(plan, data, start)
+        numbers = copies * (plan.max_steps + 1) * (plan.model.layout.size + 2)
+        what = f"A history of {plan.max_steps:,} steps"
+        memory.require(numbers * float_type().itemsize, what, "Lower max_steps.")
+
+
+def can_look(data: Data, x0: Start) -> bool:
+    """Whether the caller sees the outcome of each stage, as it does unless the solve is traced."""
+    return not (is_traced((data, x0)) or is_staging())
 
 
 def _is_monotone(game: Game, method: Method | None) -> bool:
@@ -78,22 +98,18 @@ def _is_monotone(game: Game, method: Method | None) -> bool:
         return plan.direct is not None and Single(plan, data, None).tableau() is not None
 
 
-def _unchanged(stage: Any) -> Any:
-    return stage
-
-
-def solve_lane(
-    plan: Plan, data: Data, x0: Start, spread: Callable[[Any], Any] = _unchanged
-) -> Solution:
-    """All stages for one lane, traceable and differentiable. `spread` is as in `Plan.whole`."""
-    if single := Single.of(plan, data, x0):
-        return single.solution()
+def solve_lane(plan: Plan, data: Data, x0: Start, spread: Spread = None) -> Solution:
+    """All stages for one lane, traceable and differentiable."""
+    if can_look(data, x0):
+        return Single(plan, data, x0).solution()
+    cache = plan.model.cache
 
     def run(data: Data, x0: Start) -> Outcome:
-        # Outside jit, the derivative rule calls this with plain values.
-        if single := Single.of(plan, data, x0):
-            return single.outcome()
-        return plan.model.compiled(Plan.whole, plan, spread)(data, x0)
+        if can_look(data, x0):  # Outside `jit`, the derivative rule calls this with plain values.
+            return on_device(Single(plan, data, x0).outcome())
+        if is_staging() and not is_for_program():
+            return cache.function(all_stages, plan, spread)(data, x0)
+        return cache.function(as_routine, plan, spread)(data, x0)
 
     def solution(data: Data, x0: Start) -> Solution:
         outcome = differentiable(run, plan.judged, plan.tol)(data, x0)

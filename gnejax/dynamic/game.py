@@ -89,7 +89,7 @@ class DynamicGame(Game):
         model, values, has_axis = resolve(self, params, batched=True)
         if controls is not None:
             controls = self._motion.checked(controls, self._horizon)
-        program = model.compiled(DynamicGame._rollout, self)
+        program = model.cache.function(DynamicGame._rollout, self)
         if any(jax.tree.leaves(has_axis)):
             program = jax.vmap(program, (None, jax.tree.map(lambda a: 0 if a else None, has_axis)))
         return program(controls, values)
@@ -124,7 +124,7 @@ class DynamicGame(Game):
             )
         self._layout.flatten(solution.x, "solution.x")
         model, values, _ = resolve(self, params)
-        x, flat, multipliers = model.compiled(DynamicGame._shift, self)(
+        x, flat, multipliers = model.cache.function(DynamicGame._shift, self)(
             solution.x, solution.multipliers, values
         )
         return solution.replace(x=x, flat=flat, multipliers=multipliers)  # type: ignore[attr-defined]

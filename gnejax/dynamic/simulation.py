@@ -13,7 +13,7 @@ from gnejax.dynamic.failure import guarded
 from gnejax.dynamic.game import DynamicGame, require_dynamic
 from gnejax.dynamic.stages import Plans, at, prepend, shaped_like
 from gnejax.dynamic.stepping import Now, Stepper
-from gnejax.execution.ahead import Ahead
+from gnejax.execution.program import Program
 from gnejax.execution.settings import Settings, plain_context
 from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.methods.base import Method
@@ -88,7 +88,7 @@ def simulate(
     """Play a game with a receding horizon.
 
     Under `jit`, `vmap` or `grad` this is one `lax.scan`. Otherwise Python runs the same steps,
-    which compiles less, can be interrupted, and returns NumPy arrays.
+    which starts sooner, can be interrupted, and returns NumPy arrays.
 
     Each solve starts from the last plans, shifted by a step. If it fails, its answer is not used:
     the agents take the next step of their last converged plans, or of `x0` if there have been none.
@@ -120,7 +120,7 @@ def simulate(
     first = Now(data.env.params, data.weights, plans, prices, np.int32(0))
     stepper = Stepper(game, method, tol, max_steps)
     if is_traced((data, first, disturbance)) or is_staging():
-        return model.compiled(_scan, stepper, steps)(data, first, disturbance)
+        return model.cache.function(_scan, stepper, steps)(data, first, disturbance)
     with plain_context(), contextlib.closing(Progress(steps, progress)) as bar:
         return _loop(stepper, model, steps, first, disturbance, bar)
 
@@ -135,23 +135,21 @@ def _scan(stepper: Stepper, steps: int, data: Data, first: Now, disturbance: Any
 def _loop(
     stepper: Stepper, model: Model, steps: int, first: Now, disturbance: Any, bar: Progress
 ) -> Simulation:
-    settings = Settings.current()
-    on_cpu = settings.on_one_cpu()
-    key = (stepper, disturbance is None, settings, on_cpu)
-    if key not in model.programs:
-        model.programs[key] = Ahead(
-            stepper.quick_step, (first, at(disturbance, 0)), None if on_cpu else False
-        )
+    cache, like = model.cache, (first, at(disturbance, 0))
+    quick_step = cache.get(
+        (stepper, disturbance is None, Settings.current()),
+        lambda: Program(stepper.quick_step, like, cache.interpreter),
+    )
 
     def begin(now: Now, t: int) -> Any:
-        return model.programs[key](now, at(disturbance, t)) if t < steps else None
+        return quick_step(now, at(disturbance, t)) if t < steps else None
 
     now, begun, records = first, begin(first, 0), []
     for t in range(steps):
         unfinished, after, record = begun
         begun = begin(after, t + 1)  # It runs while Python reads this one, which is seldom redone.
         if np.asarray(unfinished):
-            follow = model.compiled(Stepper.follow, stepper)
+            follow = model.cache.function(Stepper.follow, stepper)
             after, record = follow(now, stepper.solve(now), at(disturbance, t))
             begun = begin(after, t + 1)
         now = after

@@ -13,7 +13,7 @@ from gnejax.dynamic.game import DynamicGame
 from gnejax.dynamic.stages import Params, Plans, at, controls_of
 from gnejax.methods.base import Method
 from gnejax.model.problem import bind
-from gnejax.optimality.solution import Multipliers, Solution
+from gnejax.optimality.solution import Multipliers, Solution, arrange
 from gnejax.solving.plan import make_plan
 from gnejax.solving.warm import as_start
 
@@ -58,14 +58,15 @@ class Stepper:
         return solve(self.game, now.warm, params=now.params, weights=now.weights, **options)  # type: ignore[arg-type]
 
     def quick_step(self, now: Now, push: Any) -> tuple[Array, Now, Record]:
-        """A step with only the solve's first stage, and whether the solve needs a later one.
+        """A step with only the solve's main stage, and whether the solve needs a later one.
 
-        Few steps do, and those stages would take most of the time to compile.
+        Few steps do, and those stages would take most of the time to trace and compile.
         """
         model, data = bind(self.game, now.params, now.weights)
         plan = make_plan(model, self.method, self.tol, self.max_steps, False, warm=True)
-        outcome = plan.first(data, as_start(model, now.warm))
-        return plan.is_unfinished(outcome), *self.follow(now, plan.report(data, outcome), push)
+        found = plan.run_stage(plan.main_number, data, as_start(model, now.warm))
+        solution = arrange(plan.judged, found.solution)
+        return found.due < len(plan.stages), *self.follow(now, solution, push)
 
     def follow(self, now: Now, found: Solution, push: Any) -> tuple[Now, Record]:
         """Take one step of the new plans, or of the old ones if the solve failed."""

@@ -52,24 +52,26 @@ def as_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     return function if support().obstacle else _marked(function)
 
 
-def fits_kernel(lowered: Any) -> bool:
-    """Whether a program can be a kernel: XLA makes them, and it has no LAPACK or host calls."""
+def fits_kernel(text: str) -> bool:
+    """Whether this StableHLO can be a kernel: XLA makes them, and it has no LAPACK or host call."""
     if obstacle := support().obstacle:
         _warn_once(obstacle)
         return False
-    return not _NEEDS_RUNTIME.search(lowered.as_text())
+    return not _NEEDS_RUNTIME.search(text)
 
 
-def try_compile(lowered: Any, level: int | None = None, kernel: bool = True) -> Any:
-    """The executable, or None if XLA turns the hints down.
-
-    `level` is that of LLVM's optimisation, unless `XLA_FLAGS` sets it.
-    """
+def compiler_options(kernel: bool, level: int | None = None) -> dict[str, Any]:
+    """For a small game. `level` is that of LLVM's optimisation, unless `XLA_FLAGS` sets it."""
     options = _OPTIONS | (_KERNEL_OPTIONS if kernel else {})
     if level is not None and _LEVEL not in os.environ.get("XLA_FLAGS", ""):
         options[_LEVEL] = level
+    return _without(support().unknown_options, options)
+
+
+def try_compile(lowered: Any, options: dict[str, Any]) -> Any:
+    """The executable, or None if XLA turns the options down."""
     try:
-        return lowered.compile(_without(support().unknown_options, options))
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError as error:
         _warn_once(f"XLA refused a program ({_first_line(error)})")
         return None
@@ -91,7 +93,7 @@ def is_kernel_anywhere(lowered: Any) -> bool:
     """Whether a program is a kernel even with no options, as inside a program of the user's."""
     try:
         quickly = _without(support().unknown_options, {_LEVEL: 0})
-        return fits_kernel(lowered) and is_kernel(lowered.compile(quickly))
+        return fits_kernel(lowered.as_text()) and is_kernel(lowered.compile(quickly))
     except jax.errors.JaxRuntimeError:
         return False
 

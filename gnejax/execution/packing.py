@@ -8,7 +8,6 @@ import math
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 
@@ -34,5 +33,5 @@ class Packed:
         starts, leaves = dict.fromkeys(self.vectors, 0), []
         for kind, shape in self.leaves:
             start, starts[kind] = starts[kind], starts[kind] + math.prod(shape)
-            leaves.append(jnp.reshape(self.vectors[kind][start : starts[kind]], shape))
+            leaves.append(self.vectors[kind][start : starts[kind]].reshape(shape))
         return jax.tree.unflatten(self.structure, leaves)

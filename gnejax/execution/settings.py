@@ -38,10 +38,9 @@ class Settings(NamedTuple):
         found = tuple(jax.local_devices(backend=self.platform))
         return found if self.place is None else (found[self.place % len(found)],)
 
-    def on_one_cpu(self) -> bool:
-        """Whether a single solve runs there, and may be compiled."""
-        config: Any = jax.config
-        return not config.jax_disable_jit and (self.platform or jax.default_backend()) == "cpu"
+    @property
+    def on_cpu(self) -> bool:
+        return (self.platform or jax.default_backend()) == "cpu"
 
     @contextlib.contextmanager
     def applied(self) -> Iterator[None]:

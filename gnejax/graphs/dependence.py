@@ -95,7 +95,7 @@ class Dependence:
     def _rule(self, step: Step) -> Callable[[Step, list[Value], list[Type]], Any]:
         name = step.name
         if name in MOVES:
-            return lambda step, inputs, _: move(step, [value.sets for value in inputs])
+            return lambda step, inputs, kinds: move(step, [value.sets for value in inputs], kinds)
         if name in _IDENTITIES:
             return lambda _, inputs, __: [value.sets for value in inputs]
         if name in _MUTABLE_READS:

@@ -17,6 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from gnejax.execution.routines import routine_p
+
 # Primitives that only call the jaxpr in this parameter
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
@@ -207,6 +209,9 @@ def _graph_of(jaxpr: Any) -> Graph:
                 results = inline(equation.params[_CALLS[name]], operands)
             elif name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
                 results = inline(equation.params["call_jaxpr"], operands)
+            elif equation.primitive is routine_p:
+                written_out = jax.make_jaxpr(equation.params["routine"].on_any_device)
+                results = inline(written_out(*(var.aval for var in equation.invars)), operands)
             else:
                 results = [graph.slot(var.aval) for var in equation.outvars]
                 graph.steps.append(Step(*_operation(equation), operands, tuple(results)))

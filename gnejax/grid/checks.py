@@ -19,7 +19,7 @@ _RANK = 1e-9  # A price that moves by less than this share of the others does no
 
 
 def explain_failure(market: Market, scenario: int) -> InputError | SolveError:
-    """Name the bus that cannot balance, if there is one. This compiles a second game."""
+    """Name the bus that cannot balance, if there is one. This solves a second game."""
     case, clearing = market.case, Clearing(market, shortfall=True)
     solution = jax.device_get(clearing.solve(Setting(scenario)))
     shortfall = clearing.variables(solution).shortfall

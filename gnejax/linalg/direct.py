@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from gnejax import memory
-from gnejax.linalg import factorisations, tiles
+from gnejax.linalg import factorisations
 from gnejax.linalg.ordering import Fill, find_fill, orders
 from gnejax.linalg.precision import precision
 from gnejax.linalg.schedule import Schedule
 from gnejax.linalg.sparse import Pattern, collect
+from gnejax.linalg.sparse_lu import SparseLU
 
 _BYTES_PER_FILL = 200  # For an entry of L: both triangles in padded tiles, tables and their making
 _DENSE_COPIES = 4  # Of a dense matrix, while it is assembled and factorised
@@ -68,18 +69,19 @@ class Tiled(Direct):
     """A sparse matrix, with the pivots in a fixed order."""
 
     def __init__(self, pattern: Pattern, schedule: Schedule) -> None:
-        self._pattern, self.schedule = pattern, schedule
+        every = np.arange(pattern.shape[0], dtype=np.int32)
+        rows, columns = np.append(pattern.rows, every), np.append(pattern.columns, every)
+        self.schedule = schedule
+        self._plain = SparseLU(rows, columns, schedule)
+        self._transposed = SparseLU(columns, rows, schedule)
 
     def factorise(
         self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
     ) -> Factored:
-        schedule, every = self.schedule, np.arange(len(diagonal))
-        at = np.append(self._pattern.rows, every), np.append(self._pattern.columns, every)
-        places = schedule.places(*(at[::-1] if transposed else at))
+        lu = self._transposed if transposed else self._plain
         shift = precision(values.dtype).pivot * signs
-        entries = collect(jnp.concatenate([values, diagonal + shift]), places, schedule.entries)
-        factors = tiles.factorise(schedule, entries, shift / 2)
-        return Factored(lambda b: tiles.solve(schedule, factors, b), factors.pivots)
+        pivots, *factors = lu.factorise(jnp.concatenate([values, diagonal + shift]), shift / 2)
+        return Factored(lambda b: lu.solve(*factors, b)[0], pivots)
 
 
 def choose(

@@ -5,31 +5,84 @@ As many at once as there are cores never return. So on a CPU, `vmap` takes the m
 Small systems avoid LAPACK there altogether, which also lets their solver compile as one kernel.
 """
 
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from gnejax.execution.routines import Routine
 
 SMALL = 24
 """Up to this size, a loop inside a kernel factorises a dense matrix faster than LAPACK."""
 
 
-def _on_cpu(usual: Callable[..., Any], instead: Callable[..., Any] | None = None) -> Any:
-    instead = instead or jax.custom_batching.sequential_vmap(usual)
-    return lambda *arguments: jax.lax.platform_dependent(*arguments, cpu=instead, default=usual)
+def eigenvectors(matrix: Array) -> Array:
+    """Of a symmetric matrix, as columns, from the lowest eigenvalue up."""
+    return _EIGENVECTORS(matrix)[0]
 
 
-eigenvectors = _on_cpu(lambda matrix: jnp.linalg.eigh(matrix)[1])
-pinv = _on_cpu(lambda matrix: jnp.linalg.pinv(matrix))
+def pinv(matrix: Array) -> Array:
+    return _PINV(matrix)[0]
 
 
 def lu_solver(matrix: Array) -> Callable[[Array], Array]:
     """Factorise a square matrix with partial pivoting, and return the solver of its systems."""
-    small = len(matrix) <= SMALL
-    factors = _on_cpu(_library_factor, _factor if small else None)(matrix)
-    return lambda b: _on_cpu(_library_solve, _solve if small else None)(*factors, b)
+    factors = _FACTOR(matrix)
+    return lambda b: _SOLVE(*factors, b)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Dense(Routine):
+    """A function whose first operand is a matrix."""
+
+    library: Callable[..., Any]  # In JAX, by LAPACK or its like
+    host: Callable[..., Any]  # In NumPy
+    shapes: Callable[..., Any]
+    small: Callable[..., Any] | None = None  # In JAX, with no library
+
+    def results(self, *operands: Any) -> Sequence[Any]:
+        return self.shapes(*operands)
+
+    def on_numpy(self, *operands: Any) -> Sequence[Any]:
+        return jax.tree.leaves(self.host(*operands))
+
+    def on_cpu(self, *operands: Array) -> Sequence[Array]:
+        if self.small and len(operands[0]) <= SMALL:
+            return jax.tree.leaves(self.small(*operands))
+        return jax.custom_batching.sequential_vmap(self.on_accelerator)(*operands)
+
+    def on_accelerator(self, *operands: Array) -> Sequence[Array]:
+        return jax.tree.leaves(self.library(*operands))
+
+
+def _host_eigenvectors(matrix: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix, np.nan)
+    return np.linalg.eigh((matrix + matrix.T) / 2)[1]
+
+
+def _host_pinv(matrix: np.ndarray) -> np.ndarray:
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix.T, np.nan)
+    cutoff = 10 * max(matrix.shape) * np.finfo(matrix.dtype).eps  # JAX's
+    return np.linalg.pinv(matrix, cutoff)
+
+
+def _host_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The second result lists the rows that were swapped, and not their order."""
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs("getrf", [matrix])(matrix)[:2]
+
+
+def _host_solve(lu: np.ndarray, swaps: np.ndarray, b: np.ndarray) -> np.ndarray:
+    from scipy.linalg import get_lapack_funcs
+
+    return get_lapack_funcs("getrs", [lu])(lu, np.array(swaps), b)[0]
 
 
 def _library_factor(matrix: Array) -> tuple[Array, Array]:
@@ -69,3 +122,22 @@ def _solve(lu: Array, order: Array, b: Array) -> Array:
         return jnp.where(index < k, b - lu[:, k] * entry, jnp.where(index == k, entry, b))
 
     return jax.lax.fori_loop(0, size, backward, jax.lax.fori_loop(0, size, forward, b[order]))
+
+
+_EIGENVECTORS = _Dense(
+    library=lambda matrix: jnp.linalg.eigh(matrix)[1],
+    host=_host_eigenvectors,
+    shapes=lambda matrix: [matrix],
+)
+_PINV = _Dense(
+    library=jnp.linalg.pinv,
+    host=_host_pinv,
+    shapes=lambda matrix: [jax.ShapeDtypeStruct(matrix.shape[::-1], matrix.dtype)],
+)
+_FACTOR = _Dense(
+    library=_library_factor,
+    host=_host_factor,
+    shapes=lambda matrix: [matrix, jax.ShapeDtypeStruct(matrix.shape[:1], np.int32)],
+    small=_factor,
+)
+_SOLVE = _Dense(_library_solve, _host_solve, shapes=lambda lu, order, b: [b], small=_solve)

@@ -7,7 +7,7 @@ whatever the size of the matrix.
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -38,14 +38,12 @@ class Schedule:
         lower, upper: For each tile of L off the diagonal, its index and that of its mirror image.
         row, column: Its place, in tiles.
         cost: The time of a factorisation, in multiplications of small tiles' entries.
-        programs: The functions on these tables, kept here so that they die together.
     """
 
     def __init__(self, fill: Fill, tile: int) -> None:
         size = len(fill.position)
         self.tile, self.pivots = tile, -(-size // tile)
         self.position = fill.position
-        self.programs: dict[Any, Any] = {}
         self.order = np.full(self.pivots * tile, size, np.int32)
         self.order[fill.position] = np.arange(size)
 
@@ -78,6 +76,11 @@ class Schedule:
         left, right, target = (table[target >= 0] for table in (left, right, target))
         first = np.searchsorted(self.column[left], np.arange(self.pivots + 1))
         return Updates(first.astype(np.int32), target, self.lower[left], self.upper[right])
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the matrix is one tile, with its unknowns in their own order."""
+        return self.pivots == 1 and bool((np.diff(self.position) == 1).all())
 
     @property
     def entries(self) -> int:

@@ -1,68 +1,50 @@
 """Sparse LU factorisation with no pivoting, by the tables of a `Schedule`.
 
 A CPU takes one tile at a time, in a loop that compiles to a single kernel. An accelerator takes
-many tiles of one pivot at once. Neither calls the host or a sparse library.
+`width` tiles of one pivot at once. Neither calls the host or a sparse library.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.execution.kernels import as_kernel
 from gnejax.linalg.schedule import SMALL_TILE, Schedule
 from gnejax.linalg.sparse import take
 
-_ACCELERATOR_WIDTH = 64  # Tiles at once: all the updates of a pivot with eight tiles below it
+
+def cut(schedule: Schedule, entries: Array) -> Array:
+    """Ravelled tiles as a stack of them."""
+    return entries.reshape(-1, schedule.tile, schedule.tile)
 
 
-class Factors(NamedTuple):
-    """L and U in tiles. A diagonal tile holds the inverses of its two triangles, less L's ones."""
-
-    tiles: Array
-    pivots: Array  # The diagonal of U, by unknown
-
-
-def factorise(schedule: Schedule, entries: Array, least: Array) -> Factors:
-    """Factorise the matrix whose ravelled tiles are `entries`.
-
-    A pivot smaller in magnitude than the unknown's `least` is replaced by it, sign included.
-    """
-    least = _to_tiles(schedule, least, padding=1)
-    tiles = entries.reshape(-1, schedule.tile, schedule.tile)
-    tiles = _by_platform(_factorise, schedule)(tiles, least)
-    inverses = jnp.diagonal(take(tiles, schedule.first[:-1]), axis1=1, axis2=2)
-    return Factors(tiles, 1 / take(inverses.ravel(), schedule.position))
-
-
-def solve(schedule: Schedule, factors: Factors, b: Array) -> Array:
-    """The x of L U x = b."""
-    x = _by_platform(_solve, schedule)(factors.tiles, _to_tiles(schedule, b, padding=0))
-    return take(x.ravel(), schedule.position)
-
-
-def _to_tiles(schedule: Schedule, vector: Array, padding: int) -> Array:
+def reorder(schedule: Schedule, vector: Array, padding: int) -> Array:
+    """A vector in the order of elimination, with a row for each diagonal tile."""
     padded = jnp.append(vector, jnp.asarray(padding, vector.dtype))
     return take(padded, schedule.order).reshape(-1, schedule.tile)
 
 
-def _by_platform(function: Callable[..., Array], schedule: Schedule) -> Callable[..., Array]:
-    if function in schedule.programs:
-        return schedule.programs[function]
-    one_by_one: Callable[..., Array] = functools.partial(function, schedule, 1)
-    if schedule.tile == SMALL_TILE:
-        one_by_one = as_kernel(one_by_one)
-    cpu = jax.custom_batching.sequential_vmap(one_by_one)
-    other = functools.partial(function, schedule, _ACCELERATOR_WIDTH)
-    either = functools.partial(jax.lax.platform_dependent, cpu=cpu, default=other)
-    return schedule.programs.setdefault(function, jax.jit(either))
+def restore_order(schedule: Schedule, rows: Array) -> Array:
+    """The inverse of `reorder`."""
+    return take(rows.ravel(), schedule.position)
 
 
-def _factorise(schedule: Schedule, width: int, tiles: Array, least: Array) -> Array:
+def pivots(schedule: Schedule, factors: Array) -> Array:
+    """The diagonal of U, by unknown."""
+    inverses = jnp.diagonal(take(factors, schedule.first[:-1]), axis1=1, axis2=2)
+    return 1 / restore_order(schedule, inverses)
+
+
+def factorise(schedule: Schedule, width: int, tiles: Array, least: Array) -> Array:
+    """L and U in tiles. A diagonal tile holds the inverses of its two triangles, less L's ones.
+
+    A pivot smaller in magnitude than its entry of `least` is replaced by that, sign included.
+    """
+
     def eliminate(pivot: Array, tiles: Array) -> Array:
         first, last = _at(schedule.first, pivot), _at(schedule.first, pivot + 1)
         inverses = _invert_triangles(_at(tiles, first), _at(least, pivot))
@@ -90,7 +72,9 @@ def _factorise(schedule: Schedule, width: int, tiles: Array, least: Array) -> Ar
     return _loop(0, schedule.pivots, eliminate, tiles)
 
 
-def _solve(schedule: Schedule, width: int, tiles: Array, b: Array) -> Array:
+def solve(schedule: Schedule, width: int, tiles: Array, b: Array) -> Array:
+    """The x of L U x = b, with both in the form that `reorder` gives."""
+
     def span(pivot: Array) -> tuple[Array, Array, Array]:
         """Its diagonal tile, and where its other tiles begin and end in the schedule's lists."""
         first, last = _at(schedule.first, pivot), _at(schedule.first, pivot + 1)

@@ -9,6 +9,7 @@ import pandas as pd
 from jax import Array
 
 import gnejax as gx
+from gnejax.execution.function import Function
 from gnejax.market.study import Study
 
 _RISE = 0.01
@@ -37,21 +38,21 @@ def price_sensitivity(study: Study) -> pd.DataFrame:
     def income(x: Array, factor: Array) -> Array:
         return market.expected(market.incomes(market.shares(x), factor))
 
+    def effects(rises: Array) -> tuple[Array, Array]:
+        x, response = jax.linearize(allocation, jnp.ones(shape))
+
+        def effect(rise: Array) -> tuple[Array, Array]:
+            moved = response(rise)
+            _, earned = jax.jvp(income, (x, jnp.ones(shape)), (moved, rise))
+            return earned, jnp.where(rise.any(axis=1), moved, 0).sum(axis=1)  # In that period
+
+        return jax.lax.map(effect, rises)
+
     values = np.full((len(rows), 2), np.nan)
     with jax.enable_x64(True):
         if gx.regularity(study.game, study.solution).isolated:
-            # Outside jit, so that the solve reuses the program that found the equilibrium.
-            x, response = jax.linearize(allocation, jnp.ones(shape))
-
-            @jax.jit
-            def effect(rise: Array) -> tuple[Array, Array]:
-                moved = response(rise)
-                return jax.jvp(income, (x, jnp.ones(shape)), (moved, rise))[1], moved
-
-            grid = values.reshape(len(market.players), submarkets, periods, 2)
-            for submarket, period in np.ndindex(submarkets, periods):
-                rise = np.zeros(shape)
-                rise[period, submarket] = _RISE
-                earned, moved = jax.device_get(effect(rise))
-                grid[:, submarket, period] = np.column_stack([earned, moved[:, period]])
+            # One for each submarket and period, in the order of the table
+            rises = _RISE * np.eye(submarkets * periods).reshape(-1, submarkets, periods).mT
+            columns = jax.device_get(Function(effects)(rises))
+            values = np.column_stack([column.T.ravel() for column in columns])
     return pd.DataFrame(values, rows, ["income_change", "allocation_change"])

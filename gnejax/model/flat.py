@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.execution.promotion import with_usual_promotion
+from gnejax.execution.cache import Cache
 from gnejax.execution.tracers import is_traced
 from gnejax.model.forms import Constraint, Form
 from gnejax.model.tracing import Env
@@ -31,7 +31,7 @@ class Model:
         equality: For each row, whether it is an equality.
         affine: For each row, whether it is provably affine.
         coupled: Whether some row involves a player that it does not bind.
-        programs: Compiled programs. They are kept here so that they die with the game.
+        cache: Its programs, and what has been worked out from it. They die with the game.
     """
 
     def __init__(self, form: Form) -> None:
@@ -57,7 +57,7 @@ class Model:
         self.affine = flags(lambda constraint: constraint.affine)
         self.rows = len(self.equality)
         self.curved = not self.affine.all()
-        self.programs: dict[Any, Any] = {}
+        self.cache = Cache()
 
     @functools.cached_property
     def unshared(self) -> "Model":
@@ -110,26 +110,21 @@ class Model:
         joined = jnp.concatenate(values)
         return joined if len(joined) == len(self.source) else joined[self.source]
 
-    def compiled(self, function: Callable[..., Any], *static: Any) -> Callable[..., Any]:
-        """`function` under `jit`, with these first arguments fixed. It is made once."""
-        key = (function, *static)
-        if key not in self.programs:
-            self.programs[key] = jax.jit(functools.partial(with_usual_promotion(function), *static))
-        return self.programs[key]
-
     def env(self, params: Any) -> Env:
         """Checked `params`, with the tracers that the functions close over."""
         return Env(params, tuple(self.form.captured))
+
+    def bounds(self, env: Env) -> tuple[Any, Any]:
+        """Those of the form, for a caller outside any program."""
+        bounds = self.form.bounds
+        return (self.cache.function(bounds) if self.form.bounds_vary else bounds)(env)
 
     def check_bounds(self, params: Any) -> None:
         """Raise if a bound is impossible. Traced bounds end in a status instead."""
         env = self.env(params)
         if is_traced(env):
             return
-        if self.form.bounds_vary:
-            bounds = self.compiled(self.form.bounds)(env)
-        else:
-            bounds = self.form.bounds(env)
+        bounds = self.bounds(env)
         if is_traced(bounds):
             return
         lower, upper = map(np.asarray, bounds)

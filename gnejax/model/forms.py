@@ -45,7 +45,6 @@ class Form(abc.ABC):
         captured: The tracers that the functions close over.
         rough: The functions that are not smooth.
         sides: How many kinks they have.
-        has_loops: Whether some function has a loop, so that its arrays do not show its cost.
     """
 
     def __init__(self, layout: Layout, params: Any, template: Template) -> None:
@@ -55,7 +54,7 @@ class Form(abc.ABC):
         self.local: list[Constraint] = []
         self.rough: list[Traced] = []
         self.sides = 0
-        self.bounds_vary = self.has_loops = False
+        self.bounds_vary = False
         self.params, self.template = params, template
         self._bounds: dict[str, list[tuple[Any, tuple[int, ...]]]] = {"lower": [], "upper": []}
 
@@ -101,7 +100,6 @@ class Form(abc.ABC):
         function = functools.partial(self._call_as_written, function, len(arguments))
         traced = Traced(function, label, self.params, self.captured, *arguments, **options)
         traced.check_derivatives()
-        self.has_loops |= traced.has_loops
         if traced.roughness:
             self.rough.append(traced)
             traced.first_side = self.sides

@@ -187,7 +187,7 @@ def resolve(game: Game, params: Any, batched: bool = False) -> tuple[Model, Any,
     require_game(game)
     values, has_axis = override(game._forms.template, game.params, params, batched)
     values = game._forms.fit(values)
-    return model_of(game, first_lane(values, has_axis)), values, has_axis
+    return model_of(game, first_lane(values, has_axis) if batched else values), values, has_axis
 
 
 def model_of(game: Game, params: Any) -> Model:

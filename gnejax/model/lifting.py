@@ -72,9 +72,7 @@ class Lifted(Model):
 
     @classmethod
     def of(cls, real: Model) -> "Lifted":
-        if "lifted" not in real.programs:
-            real.programs["lifted"] = cls(real)
-        return real.programs["lifted"]
+        return real.cache.get(cls, lambda: cls(real))
 
     def binds_player(self, player: Any, rows: Any = slice(None)) -> Any:
         return super().binds_player(player, rows) & (player < self.real.layout.players)

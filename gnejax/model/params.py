@@ -26,7 +26,7 @@ def override(
     """
     if given is not None and defaults is None:
         raise ValueError("params was given, but the game has none: pass defaults to Game(params=).")
-    merged = defaults if given is None else _merge(defaults, given, "params")
+    merged = defaults if given is None else merge(defaults, given)
     structure: Any = jax.tree.structure(defaults)
     if structure != template.structure:
         raise ValueError(ALTERED)
@@ -38,7 +38,7 @@ def override(
     axes = values.copy()
     for i, (path, default) in enumerate(jax.tree.leaves_with_path(defaults)):
         name = f"params{jax.tree_util.keystr(path)}"
-        default, value = (template.strip(i, leaf, name) for leaf in (default, leaves[i]))
+        default, value = template.strip(i, default, name), template.strip(i, leaves[i], name)
         if default is None:
             continue
         default, value = _as_leaf(name, default), _as_leaf(name, value)
@@ -79,14 +79,15 @@ def as_weights(weights: Any, layout: Layout, batched: bool = False) -> Any:
     return array
 
 
-def _merge(defaults: Any, given: Any, where: str) -> Any:
+def merge(defaults: Any, given: Any, where: str = "params") -> Any:
+    """`given`, with the entries of `defaults` that its dicts do not name."""
     if not (isinstance(defaults, dict) and isinstance(given, dict)):
         return given
     for key in given.keys() - defaults.keys():
         raise ValueError(f"{where} has no entry {key!r}; the game's are {list(defaults)}.")
     merged = defaults.copy()
     for key, value in given.items():
-        merged[key] = _merge(defaults[key], value, f"{where}[{key!r}]")
+        merged[key] = merge(defaults[key], value, f"{where}[{key!r}]")
     return merged
 
 

@@ -64,7 +64,7 @@ class Structure:
 
     @classmethod
     def of(cls, model: Model) -> "Structure":
-        return model.programs.setdefault("structure", cls(model))
+        return model.cache.get(cls, lambda: cls(model))
 
     @functools.cached_property
     def jacobian(self) -> Compression:

@@ -114,10 +114,6 @@ class Traced:
             self._value = Traced(function, label, params, captured, *arguments)
             self.roughness = self._value.roughness
 
-    @property
-    def has_loops(self) -> bool:
-        return any(step.name in ("while", "scan") for step in self._built.walk())
-
     def __call__(self, env: Env, *arguments: Any) -> Any:
         if env.sides is not None and self.roughness.kinks:
             return self._program(_seen_through(self._with_sides))(env, arguments)

@@ -156,13 +156,11 @@ class Solution:
         )
 
 
-def report(problem: Problem, outcome: Outcome) -> Solution:
-    """Differentiable in the problem's data and in the outcome's x and multipliers."""
-    return arrange(problem.model, flat_report(problem, outcome))
-
-
 def flat_report(problem: Problem, outcome: Outcome) -> Solution:
-    """A solution with a few arrays, however many players there are. `arrange` completes it."""
+    """A solution with a few arrays, however many players there are. `arrange` completes it.
+
+    It is differentiable in the problem's data and in the outcome's x and multipliers.
+    """
     sides = None if outcome.kinks is None else outcome.kinks.sides
     sided = Problem(problem.model, problem.data.with_sides(sides))
     return Solution(  # type: ignore[call-arg]

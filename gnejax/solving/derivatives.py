@@ -31,7 +31,7 @@ Run = Callable[[Data, Start], Outcome]
 
 def differentiable(run: Run, model: Model, tol: float) -> Run:
     """`run`, with derivatives of the outcome's x and multipliers with respect to the data."""
-    tangents = model.compiled(_tangents, model, tol)
+    tangents = model.cache.function(_tangents, model, tol)
     inner_solve = custom_named(INNER_SOLVE, run)
 
     def rule(primals: Any, changes: Any) -> tuple[Outcome, Outcome]:
@@ -52,7 +52,7 @@ def differentiable(run: Run, model: Model, tol: float) -> Run:
 
 def guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:
     """The `Solution`, with NaN for every derivative in either mode if the solve failed."""
-    return model.compiled(_guarded_report, model)(data, outcome)
+    return model.cache.function(_guarded_report, model)(data, outcome)
 
 
 def _guarded_report(model: Model, data: Data, outcome: Outcome) -> Solution:

@@ -73,10 +73,12 @@ class Direct:
         unknowns = model.layout.size + model.rows
         if unknowns > _MOST_UNKNOWNS or max_steps <= pivoting.PIVOTS_PER_CONSTRAINT * unknowns:
             return None
-        if "direct" not in model.programs:
+
+        def if_linear() -> "Direct | None":
             linear = not model.coupled and model.quadratic and model.form.is_quadratic(jointly=True)
-            model.programs["direct"] = cls(model) if linear else None
-        return model.programs["direct"]
+            return cls(model) if linear else None
+
+        return model.cache.get(cls, if_linear)
 
     def tabulate(self, data: Data) -> Tableau:
         """The part that depends on the matrices alone."""

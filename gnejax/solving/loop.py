@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gnejax.methods.base import Limits, Method, Move, PrimalDual, Stride, View
@@ -30,6 +31,7 @@ from gnejax.solving.in_step import is_in_step
 from gnejax.solving.watch import Round, Watch, Watcher
 
 _RUNNING = -1
+_ALL_ROUNDS = np.int32(2**31 - 1)
 # Falling back is dear for a game of more variables than this, so its first method gets longer.
 _LARGE, _LARGE_PATIENCE = 600, 5
 _NEAR = 0.1  # From this residual on, x has little way to go, and the scales change little.
@@ -125,7 +127,16 @@ class Loop:
             force=jnp.zeros_like(x),
             evidence=no_evidence(problem, x),
         )
-        return State(walk, standing, before.size, last_step)
+        # With no weak types, the states of all stages are alike, and share one trace of the loop.
+        state = State(walk, standing, before.size, last_step)
+        return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), state)
+
+    def run(self, data: Data, state: State, rounds: Any = _ALL_ROUNDS) -> State:
+        """At most this many rounds. It is traced once, whichever stages and drivers call it."""
+        return self.model.cache.function(Loop._run, self)(data, state, rounds)
+
+    def _run(self, data: Data, state: State, rounds: Array) -> State:
+        return self.advance(self.problem(data), state, lambda _, done: done < rounds)
 
     def advance(
         self, problem: Problem, state: State, allowed: Callable[[State, Array], Array] | None = None
@@ -170,16 +181,17 @@ class Loop:
 class Descent:
     """A stage that runs a loop, in three parts. Calling it runs them all.
 
-    `open(data, given)` returns a state, and `close(data, given, state)` the outcome.
+    `open(data, given)` returns the outcome so far, without its history, and the loop's first state.
+    `close(data, that outcome, last state)` returns the new outcome.
     """
 
-    open: Callable[[Data, Any], State]
+    open: Callable[[Data, Any], tuple[Outcome, State]]
     loop: Loop
-    close: Callable[[Data, Any, State], Outcome]
+    close: Callable[[Data, Outcome, State], Outcome]
 
     def __call__(self, data: Data, given: Any) -> Outcome:
-        state = self.loop.advance(self.loop.problem(data), self.open(data, given))
-        return self.close(data, given, state)
+        before, state = self.open(data, given)
+        return self.close(data, before, self.loop.run(data, state))
 
 
 class _Rounds:

@@ -1,20 +1,20 @@
-"""A solve as a sequence of stages, each a pure function of one lane.
+"""A solve as a list of stages, each a pure function of one lane, and the rule for which is next.
 
-Every lane runs `first`. The `later` stages serve the few lanes that need them, so a caller who
-can see the outcome compiles and runs them only then.
+A small linear-quadratic game first tries the direct solve. Any other lane begins with the main
+stage. The later stages serve the few lanes that need them, so a caller who can see the outcome
+traces and runs them only then.
 """
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.packing import Packed
 from gnejax.linalg.pivoting import Tableau
 from gnejax.linalg.precision import precision
 from gnejax.methods.auto import Auto
@@ -26,11 +26,10 @@ from gnejax.model.game import whole_number
 from gnejax.model.problem import Data, Point, Problem
 from gnejax.model.sparse import with_matrices
 from gnejax.optimality.judge import assess, measure
-from gnejax.optimality.solution import History, Outcome, Solution, flat_report, report
+from gnejax.optimality.solution import History, Kinks, Outcome, Solution, flat_report
 from gnejax.optimality.status import Status
 from gnejax.solving.checks import Checks
 from gnejax.solving.direct import Direct
-from gnejax.solving.in_step import once
 from gnejax.solving.kinks import with_natural_sides
 from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
@@ -41,14 +40,31 @@ _IDLE = np.int32(Status.INFEASIBLE)  # A status that no stage works on
 
 
 class Stage(NamedTuple):
-    """`needed` works on a lane or a batch; `run` takes a lane that needs it."""
+    """`run(data, given)` returns the outcome of a lane that is due.
+
+    The direct stage is given the start and a tableau, and the main one the start. A later one is
+    given the last outcome, and `is_due` says whether that calls for it.
+    """
 
     name: str
-    needed: Callable[[Outcome], Any]
-    run: Callable[[Data, Outcome], Outcome]
+    run: Callable[[Data, Any], Outcome]
+    is_due: Callable[[Outcome], Array] | None = None
 
 
-class Begun(NamedTuple):
+class Conclusion(NamedTuple):
+    """What a stage tells a caller who can see it. Most lanes are finished by then."""
+
+    outcome: Packed  # Without its history, which the solution holds
+    solution: Solution  # Flat
+    due: Array  # The next stage's number, which is past the last if there is none
+
+    @property
+    def for_later(self) -> tuple[Packed, History | None]:
+        """All that a later stage needs. `Plan.unpack` turns it into the outcome."""
+        return self.outcome, self.solution.history
+
+
+class _Begun(NamedTuple):
     """A prepared start."""
 
     point: Point
@@ -57,9 +73,9 @@ class Begun(NamedTuple):
     multipliers: Array | None  # Of a warm start
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Plan:
-    """The static choices of a solve. Equal plans share compiled programs."""
+    """The static choices of a solve. `make_plan` gives one plan for the same choices."""
 
     model: Model
     methods: tuple[Method, ...]
@@ -79,103 +95,116 @@ class Plan:
         return not isinstance(self.methods[0], PrimalDual)
 
     @functools.cached_property
-    def later(self) -> tuple[Stage, ...]:
-        """They run in turn, again and again, until no lane needs any."""
-        checks = Checks(self.judged, self.tol)
-        stages = [Stage("inspect", _is_suspect, checks.inspect)]
-        if self.model.form.sides:
-            stages.append(Stage("cross", _is_on_concave_kink, checks.cross))
-        if len(self.methods) == 1:
-            return tuple(stages)
-        again = Recovery(self.judged, self.methods[1], self.tol, self.max_steps, self.repairs)
-        retries = [Stage("retry", functools.partial(again.is_due, False), again.retry)]
-        if self.model.form.sides:
-            retries.append(Stage("lift", functools.partial(again.is_due, True), again.lift))
-        return (*retries[::-1], *stages)
+    def stages(self) -> tuple[Stage, ...]:
+        """Where several later stages are due, the first of them runs."""
+        has_kinks, checks = bool(self.model.form.sides), Checks(self.judged, self.tol)
+        stages = [Stage("direct", self._attempt)] if self.direct else []
+        stages.append(Stage("main", self.main))
+        if len(self.methods) > 1:
+            again = Recovery(self.judged, self.methods[1], self.tol, self.max_steps, self.repairs)
+            if has_kinks:
+                stages.append(Stage("lift", again.lift, functools.partial(again.is_due, True)))
+            stages.append(Stage("retry", again.retry, functools.partial(again.is_due, False)))
+        stages.append(Stage("inspect", checks.inspect, _is_suspect))
+        if has_kinks:
+            stages.append(Stage("cross", checks.cross, _is_on_concave_kink))
+        return tuple(stages)
 
-    def is_unfinished(self, outcome: Outcome) -> Any:
-        return functools.reduce(operator.or_, (stage.needed(outcome) for stage in self.later))
+    @property
+    def main_number(self) -> int:
+        """Its place among the stages."""
+        return 1 if self.direct else 0
 
-    def attempt(self, data: Data, tableau: Tableau, x0: Start) -> Outcome:
-        """The direct solve. Unless it has `CONVERGED`, go on to `first`."""
+    def due_after(self, number: int, outcome: Outcome) -> Array:
+        """The number of the stage that follows this one, or the number of stages if none does."""
+        due = jnp.int32(len(self.stages))
+        if number < self.main_number:
+            return jnp.where(outcome.status == int(Status.CONVERGED), due, self.main_number)
+        for later, stage in reversed(list(enumerate(self.stages))):
+            due = due if stage.is_due is None else jnp.where(stage.is_due(outcome), later, due)
+        return due
+
+    def conclude(self, number: int, data: Data, outcome: Outcome) -> Conclusion:
+        """After the stage with this number."""
+        report = self.judged.cache.function(_report, self.judged)
+        return Conclusion(
+            outcome=Packed.of(outcome._replace(history=None)),
+            solution=report(data, outcome),
+            due=self.due_after(number, outcome),
+        )
+
+    def unpack(self, number: int, given: Any) -> Any:
+        """What the stage with this number takes, from the form that a driver holds it in."""
+        if number <= self.main_number:
+            return given
+        outcome, history = given
+        return outcome.unpack()._replace(history=history)
+
+    def run_stage(self, number: int, data: Data, given: Any) -> Conclusion:
+        """A whole stage, from and to the forms that a driver holds."""
+        outcome = self.stages[number].run(data, self.unpack(number, given))
+        return self.conclude(number, data, outcome)
+
+    def _attempt(self, data: Data, given: tuple[Start, Tableau | None]) -> Outcome:
+        """With no tableau, the lane makes its own."""
         assert self.direct is not None
+        x0, tableau = given
+        tableau = self.direct.tabulate(data) if tableau is None else tableau
         return self.direct.attempt(self.tol, data, tableau, x0)
-
-    def attempt_and_report(self, data: Data, tableau: Tableau, x0: Start) -> Solution:
-        return self.report(data, self.attempt(data, tableau, x0))
-
-    def whole(self, spread: Callable[[Any], Any], data: Data, x0: Start) -> Outcome:
-        """Every stage, for a caller who cannot see the outcome.
-
-        `spread` wraps the stage that every lane needs, and may change how `vmap` runs it.
-        """
-        if self.direct is None:
-            return self.finish(data, spread(self.first)(data, x0))
-        outcome = spread(self.attempt)(data, self.direct.tabulate(data), x0)
-        declined = outcome.status != int(Status.CONVERGED)
-        return once(declined, lambda _: self.finish(data, self.first(data, x0, declined)), outcome)
-
-    def first(self, data: Data, x0: Start, live: Array | bool = True) -> Outcome:
-        """Repair the start and run the main method. Under `vmap`, only in the `live` lanes."""
-        begun = self.begin(data, x0)
-        return self.main(data, begun._replace(status=jnp.where(live, begun.status, _IDLE)))
-
-    def begin(self, data: Data, x0: Start) -> Begun:
-        """Prepare the start. It is repaired if the main method needs that."""
-        pose, prepare = (with_matrices, repair) if self.repairs else (Problem, keep_to_bounds)
-        problem = pose(self.judged, data)
-        if isinstance(x0, Warm):
-            multipliers = row_multipliers(self.judged, x0.prices, data.weights)
-            point, size, status = prepare(problem, x0.x)
-            return Begun(point, warm_size(problem, size), status, multipliers)
-        return Begun(*prepare(problem, default_start(problem) if x0 is None else x0), None)
 
     @functools.cached_property
     def main(self) -> Descent:
-        """The main method, from what `begin` gives."""
-        return Descent(self._open, Loop(self.judged, self.methods[0], self.tol), self._close)
+        """The main method, from a start."""
+        return Descent(self.open_main, Loop(self.judged, self.methods[0], self.tol), self._close)
 
-    def _open(self, data: Data, begun: Begun) -> State:
-        loop, last_step = self.main.loop, jnp.int32(self._main_steps(begun.multipliers is not None))
-        before = self._at_start(begun)
-        return loop.open(loop.problem(data), begun.point, before, last_step, begun.multipliers)
+    def begin(self, data: Data, x0: Start) -> _Begun:
+        """Prepare the start. It is repaired if the main method needs that."""
+        return self.judged.cache.function(_begin, self.judged, self.repairs)(data, x0)
 
-    def _close(self, data: Data, begun: Begun, state: State) -> Outcome:
+    def open_main(self, data: Data, x0: Start, live: Array | bool = True) -> tuple[Outcome, State]:
+        """Under `vmap`, the loop will run only in the `live` lanes."""
+        begun, loop = self.begin(data, x0), self.main.loop
+        before = self._at_start(begun.point.x, begun.size, jnp.where(live, begun.status, _IDLE))
+        last_step = jnp.int32(self._main_steps(warm=begun.multipliers is not None))
+        state = loop.open(loop.problem(data), begun.point, before, last_step, begun.multipliers)
+        return before._replace(history=None), state
+
+    def _close(self, data: Data, before: Outcome, state: State) -> Outcome:
         problem = self.main.loop.problem(data)
-        outcome = self.main.loop.close(problem, state, self._at_start(begun))
+        outcome = self.main.loop.close(problem, state, before)
         outcome = with_natural_sides(problem, outcome, self.tol)
         if self.judged is self.model:
             return outcome
         return outcome._replace(normalized=self._is_normalized(data, outcome))
 
-    def _at_start(self, begun: Begun) -> Outcome:
-        (x, _, values), size, status, _ = begun
-        zero, no, rows, history = jnp.int32(0), jnp.array(False), self.max_steps + 1, None
+    def blank(self, dtype: Any) -> Outcome:
+        """An outcome of the right shapes, which no stage would work on."""
+        zeros = jnp.zeros(self.model.layout.size, dtype)
+        return self._at_start(zeros, zeros, jnp.asarray(_IDLE))
+
+    def _at_start(self, x: Array, size: Array, status: Array) -> Outcome:
+        """An outcome with nothing done yet."""
+        rows, sides, history, kinks = self.max_steps + 1, self.model.form.sides, None, None
         if self.history:
             blank = jnp.zeros((rows, x.size), x.dtype)
             history = History(blank, blank[:, 0], jnp.zeros(rows, jnp.int32))
-        retry = first_retry(self.model, x)
-        return Outcome(x, values, status, x[0], zero, zero, size, no, no, ~no, retry, None, history)
-
-    def finish(self, data: Data, outcome: Outcome) -> Outcome:
-        """The later stages, for a caller who cannot see the outcome."""
-
-        def one_pass(outcome: Outcome) -> Outcome:
-            for _, needed, run in self.later:
-                outcome = once(needed(outcome), functools.partial(run, data), outcome)
-            return outcome
-
-        return jax.lax.while_loop(self.is_unfinished, one_pass, outcome)
-
-    def report(self, data: Data, outcome: Outcome) -> Solution:
-        return report(Problem(self.judged, data), outcome)
-
-    def flat_report(self, data: Data, outcome: Outcome) -> Solution:
-        return flat_report(Problem(self.judged, data), outcome)
-
-    def with_report(self, data: Data, outcome: Outcome) -> tuple[Outcome, Solution]:
-        """For a stage after which most lanes are finished. Only the report keeps the history."""
-        return outcome._replace(history=None), self.flat_report(data, outcome)
+        if sides:
+            kinks = Kinks(jnp.zeros(sides, x.dtype), jnp.zeros(sides, bool))
+        return Outcome(
+            x=x,
+            multipliers=jnp.zeros(self.judged.rows, x.dtype),
+            status=status,
+            residual=jnp.full((), jnp.inf, x.dtype),
+            steps=jnp.int32(0),
+            evaluations=jnp.int32(0),
+            size=size,
+            suspect=jnp.array(False),
+            convex=jnp.array(False),
+            normalized=jnp.array(True),
+            retry=first_retry(self.model, x),
+            kinks=kinks,
+            history=history,
+        )
 
     def _main_steps(self, warm: bool) -> int:
         """The main method leaves a fallback some of the steps."""
@@ -198,11 +227,25 @@ class Plan:
         return found.residual <= 100 * self.tol
 
 
-def _is_suspect(outcome: Outcome) -> Any:
+def _begin(model: Model, repairs: bool, data: Data, x0: Start) -> _Begun:
+    pose, prepare = (with_matrices, repair) if repairs else (Problem, keep_to_bounds)
+    problem = pose(model, data)
+    if isinstance(x0, Warm):
+        multipliers = row_multipliers(model, x0.prices, data.weights)
+        point, size, status = prepare(problem, x0.x)
+        return _Begun(point, warm_size(problem, size), status, multipliers)
+    return _Begun(*prepare(problem, default_start(problem) if x0 is None else x0), None)
+
+
+def _report(model: Model, data: Data, outcome: Outcome) -> Solution:
+    return flat_report(Problem(model, data), outcome)
+
+
+def _is_suspect(outcome: Outcome) -> Array:
     return outcome.suspect
 
 
-def _is_on_concave_kink(outcome: Outcome) -> Any:
+def _is_on_concave_kink(outcome: Outcome) -> Array:
     assert outcome.kinks is not None
     return outcome.kinks.concave.any(-1)
 
@@ -224,4 +267,5 @@ def make_plan(
     steps = methods[0].default_steps if max_steps is None else max_steps
     steps = min(whole_number(steps, "max_steps", 0), _MOST_STEPS)
     direct = Direct.of(model, steps) if isinstance(method, Auto) and not history else None
-    return Plan(model, methods, tol, steps, bool(history), direct)
+    choices = methods, tol, steps, bool(history), direct
+    return model.cache.get((Plan, *choices), lambda: Plan(model, *choices))

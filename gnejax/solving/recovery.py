@@ -6,7 +6,7 @@ game with kinks, every other attempt solves for their sides too. A failed attemp
 verdict standing, which says more about the start that the user gave.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -67,8 +67,7 @@ class Recovery(NamedTuple):
     max_steps: int
     repaired: bool  # Whether the main method had a feasible start
 
-    def is_due(self, lifted: bool, outcome: Outcome) -> Any:
-        """For a lane or a batch."""
+    def is_due(self, lifted: bool, outcome: Outcome) -> Array:
         status, retry = outcome.status, outcome.retry
         failed = (status != int(Status.CONVERGED)) & (status != int(Status.INFEASIBLE))
         # Only a repair can help with a start at which the game is undefined.
@@ -95,7 +94,7 @@ class Recovery(NamedTuple):
     def _lifted_loop(self) -> Loop:
         return Loop(Lifted.of(self.model), _CautiousNewton(), self.tol)
 
-    def _open_retry(self, data: Data, failed: Outcome) -> State:
+    def _open_retry(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         problem = self._loop.problem(data)
         x, before = self._start(problem, failed)
         if self.repaired:
@@ -104,7 +103,8 @@ class Recovery(NamedTuple):
             point, size, status = self._repair(data, x, failed.retry)
             status = jnp.where(self.is_due(False, failed), status, failed.status)
             before = before._replace(size=size, status=status)
-        return self._loop.open(problem, point, before, self._last_step(failed))
+        state = self._loop.open(problem, point, before, self._last_step(failed))
+        return failed._replace(history=None), state
 
     def _repair(self, data: Data, x: Array, retry: Retry) -> tuple[Point, Array, Array]:
         """With many rows, repairing a scattered point would cost far more than the attempt."""
@@ -124,12 +124,13 @@ class Recovery(NamedTuple):
         new = new._replace(status=jnp.where(keep, failed.status, new.status))
         return self._merge(failed, new, converged | is_first)
 
-    def _open_lift(self, data: Data, failed: Outcome) -> State:
+    def _open_lift(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         real, problem = Problem(self.model, data), self._lifted_loop.problem(data)
         x, before = self._start(real, failed)
         before = lifted_outcome(before._replace(x=x), self.model.form.switches(real.env, x)[1])
         point = problem.point(before.x)
-        return self._lifted_loop.open(problem, point, before, self._last_step(failed))
+        state = self._lifted_loop.open(problem, point, before, self._last_step(failed))
+        return failed._replace(history=None), state
 
     def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
         real, count = Problem(self.model, data), self.model.layout.size

@@ -1,10 +1,9 @@
 """Batches agree with single solves, compile once, and keep their lanes apart."""
 
-import contextlib
-
 import jax
 import numpy as np
 import pytest
+from watching import compilations
 
 import gnejax as gx
 
@@ -39,22 +38,6 @@ def many(method, x0=X0, targets=TARGETS, weights=WEIGHTS):
 
 def one(method, x0, target, weights):
     return gx.solve(GAME, x0, params={"target": target}, weights=weights, method=method)
-
-
-@contextlib.contextmanager
-def compilations():
-    """JAX's own record of what it traces, lowers and compiles, on any thread."""
-    events = []
-
-    def listen(event, duration, **details):
-        if event.startswith("/jax/core/compile/"):
-            events.append((event, details))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 @each_method

@@ -19,7 +19,7 @@ GAME = gx.Game(
 def test_results_survive_the_loss_of_a_worker(monkeypatch):
     cap = np.linspace(0.2, 1.4, 203)
     options = {"starts": 203, "params": {"cap": cap}, "chunk_size": 8, "history": True}
-    options |= {"max_steps": 40, "method": gx.EGNE(direction="cone")}
+    options |= {"max_steps": 40, "method": gx.EGNE(direction="cone"), "compile": True}
     local = gx.solve_batch(GAME, **options)
     np.testing.assert_allclose(local.flat.T, [0.25 + cap / 2, cap / 2 - 0.25], atol=1e-7)
 

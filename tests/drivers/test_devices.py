@@ -10,8 +10,9 @@ import pytest
 from fresh_process import assert_runs
 
 import gnejax as gx
-from gnejax.drivers import devices, progress
-from gnejax.drivers.programs import Compiler
+from gnejax.drivers import many, progress
+from gnejax.execution.interpreter.blocks import Interpreter
+from gnejax.execution.lanewise import Lanewise, Widths
 
 
 def segment():
@@ -35,19 +36,19 @@ def answer(cap):
 def test_four_devices_share_batches_of_any_size():
     script = """
         import jax, numpy as np, gnejax as gx
-        from gnejax.drivers.programs import Program
+        from gnejax.execution.lanewise import Chunk
 
         assert jax.local_device_count() == 4
         game = gx.Game(
             [gx.Player(lambda x: (x[0] - 1) ** 2), gx.Player(lambda x: (x[1] - 0.5) ** 2)],
             inequality=lambda x: x[0] + x[1] - 1,
         )
-        used, call = [], Program.__call__
-        Program.__call__ = lambda self, *a: used.append(len(self.devices)) or call(self, *a)
+        used, call = [], Chunk.__call__
+        Chunk.__call__ = lambda self, *a: used.append(len(self.devices)) or call(self, *a)
         for count in (1031, 9, 1):
             share = np.linspace(0.1, 0.9, count)
             weights = np.stack([share, 1 - share], axis=1)
-            found = gx.solve_batch(game, starts=count, weights=weights)
+            found = gx.solve_batch(game, starts=count, weights=weights, compile=True)
             assert found.converged.shape == (count,) and found.converged.all(), found
             np.testing.assert_allclose(found.flat.T, [(1 + share) / 2, (1 - share) / 2], atol=1e-7)
         assert set(used) == {4}, used
@@ -55,11 +56,11 @@ def test_four_devices_share_batches_of_any_size():
     assert_runs(script, JAX_NUM_CPU_DEVICES="4")
 
 
-def test_lanes_keep_their_starts_and_params_however_they_are_split(monkeypatch):
+def test_lanes_keep_their_starts_and_params_however_they_are_split(monkeypatch, both_ways):
     cap = np.linspace(0.2, 2, 45)
     options = {"seed": 3, "method": CONE, "history": True, "max_steps": 40}
     whole = gx.solve_batch(GAME, starts=45, params={"cap": cap}, **options)
-    monkeypatch.setattr(devices, "_BLOCK_CHUNKS", 2)
+    monkeypatch.setattr(many, "_BLOCK_CHUNKS", 2)
     split = gx.solve_batch(GAME, starts=41, params={"cap": cap[:41]}, chunk_size=4, **options)
     assert whole.converged.all() and split.converged.all()
     np.testing.assert_allclose(whole.flat, answer(cap), atol=1e-7)
@@ -68,7 +69,7 @@ def test_lanes_keep_their_starts_and_params_however_they_are_split(monkeypatch):
     assert len(np.unique(whole.history.flat[:, 0], axis=0)) == 45
 
 
-def test_a_later_stage_returns_its_lanes_to_their_places():
+def test_a_later_stage_returns_its_lanes_to_their_places(both_ways):
     """The field of a pure rotation defeats EGNE, so only the lanes with c = 0 go on to Newton."""
     game = gx.Game(
         [
@@ -87,15 +88,15 @@ def test_programs_that_call_lapack_do_not_hang_when_run_from_several_threads():
     """Two batched factorisations at once used up XLA's pool on two cores, and waited for ever."""
     shifts = np.linspace(1, 2, 512)
     matrices = np.eye(40) * shifts[:, None, None]
-    compiler = Compiler(lambda _, a: jax.numpy.linalg.cholesky(a), (), matrices, (CPU,))
-    program = compiler.program(512, 512)
+    cholesky = lambda _, a: jax.numpy.linalg.cholesky(a)
+    program = Lanewise(cholesky, (), matrices, (CPU,), Interpreter()).compiled(Widths(512, 512))
     assert not program.in_turn
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         for factors in pool.map(lambda _: program((), matrices, np.arange(512)), range(8)):
             np.testing.assert_allclose(factors[:, 0, 0], np.sqrt(shifts))
 
 
-def test_threads_follow_a_precision_that_is_local_to_the_caller():
+def test_threads_follow_a_precision_that_is_local_to_the_caller(both_ways):
     try:
         jax.config.update("jax_enable_x64", False)
         with jax.enable_x64(True):
@@ -136,14 +137,14 @@ def test_progress_is_drawn_on_request_or_on_long_watched_work(capsys, monkeypatc
 
 
 def test_progress_is_drawn_before_any_lane_has_finished(monkeypatch):
-    drawn, solve = threading.Event(), devices.Runner.solve
+    drawn, solve = threading.Event(), many.Machine.solve
 
     def solve_once_drawn(*arguments):
         assert drawn.wait(60)
         return solve(*arguments)
 
     monkeypatch.setattr(progress.Progress, "_draw", lambda *_: drawn.set())
-    monkeypatch.setattr(devices.Runner, "solve", solve_once_drawn)
+    monkeypatch.setattr(many.Machine, "solve", solve_once_drawn)
     assert gx.solve_batch(GAME, starts=40, method=CONE, chunk_size=4, progress=True).converged.all()
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 import gnejax as gx
 from benchmarks.lanes import useful_share
-from gnejax.drivers import staged
+from gnejax.execution import staged
 from gnejax.solving.in_step import is_in_step, once
 
 

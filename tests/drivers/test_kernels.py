@@ -12,13 +12,15 @@ from typer.testing import CliRunner
 import gnejax as gx
 from benchmarks.games import planted_quadratic
 from gnejax.cli import app
-from gnejax.drivers import programs
-from gnejax.execution import ahead, kernels
+from gnejax.execution import kernels
+from gnejax.execution.interpreter.blocks import Interpreter
+from gnejax.execution.lanewise import Lanewise, Widths
+from gnejax.execution.program import Program
 from gnejax.execution.rewriting.program import for_kernel
 
 pytestmark = pytest.mark.filterwarnings("error:gnejax cannot compile")
 
-PROGRAMS = [(gx.solve, 5), (functools.partial(gx.solve_batch, starts=8), 2)]
+PROGRAMS = [(gx.solve, 3), (functools.partial(gx.solve_batch, starts=8), 2)]
 
 
 @pytest.fixture
@@ -42,12 +44,17 @@ def unprobed(monkeypatch):
     monkeypatch.setattr(kernels, "_warned", False)
 
 
+def compile_kernel(kernel, *arguments):
+    return jax.jit(kernel).lower(*arguments).compile(kernels.compiler_options(kernel=True))
+
+
 def doubling():
     """Whether a batch's program is a kernel, once both kinds of program gave the right value."""
     two, values = np.array(2.0), np.arange(5.0)
-    program = programs.Compiler(jax.lax.mul, two, values, (jax.devices()[0],)).program(4, 4)
+    lanewise = Lanewise(jax.lax.mul, two, values, (jax.devices()[0],), Interpreter())
+    program = lanewise.compiled(Widths(4, 4))
     np.testing.assert_array_equal(program(two, values, np.array([4, 0, 2])), [8, 0, 4])
-    assert ahead.Ahead(lambda a, b: a * b, (two, two), small=True)(two, two) == 4
+    assert Program(jax.lax.mul, (two, two), Interpreter()).compilation.wait().call(two, two) == [4]
     assert program.in_turn == kernels.is_kernel(program.compiled)
     return program.in_turn
 
@@ -61,14 +68,14 @@ def doctor():
 
 @pytest.mark.parametrize(("solve", "count"), PROGRAMS)
 def test_every_stage_of_the_market_is_one_kernel(solve, count, executables):
-    assert solve(gx.games.brazil_2020()).converged.all()
+    assert solve(gx.games.brazil_2020(), compile=True).converged.all()
     assert len(executables) == count and all(map(kernels.is_kernel, executables))
 
 
 @pytest.mark.parametrize(("solve", "count"), PROGRAMS)
 def test_a_game_of_matrices_is_one_kernel(solve, count, executables):
     game, _, _, truth = planted_quadratic(players=3, width=4)
-    found = solve(game, method=gx.EGNE(direction="cone"))
+    found = solve(game, method=gx.EGNE(direction="cone"), compile=True)
     np.testing.assert_allclose(found.flat - truth, 0, atol=1e-8)
     assert len(executables) == count and all(map(kernels.is_kernel, executables))
 
@@ -86,7 +93,7 @@ def test_a_product_in_any_form_is_inline(product, as_sums):
         return jax.lax.map(once, np.arange(3.0)).sum(0)
 
     kernel = kernels.as_kernel(for_kernel(thrice, as_sums))
-    compiled = kernels.try_compile(jax.jit(kernel).lower(*operands))
+    compiled = compile_kernel(kernel, *operands)
     assert kernels.is_kernel(compiled)
     np.testing.assert_allclose(compiled(*operands), 3 * np.einsum(product, *operands))
 
@@ -104,7 +111,7 @@ def test_folded_reductions_keep_their_values_and_need_no_windows(shape):
     holed = a.copy()
     holed.flat[-1] = np.nan
     kernel = kernels.as_kernel(for_kernel(functools.partial(reductions, jax.numpy)))
-    compiled = kernels.try_compile(jax.jit(kernel).lower(a, holed))
+    compiled = compile_kernel(kernel, a, holed)
     assert "reduce-window" not in compiled.as_text() and " dot(" not in compiled.as_text()
     for found, expected in zip(compiled(a, holed), reductions(np, a, holed), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-13, strict=True)
@@ -116,7 +123,7 @@ def test_arguments_that_xla_finds_no_use_for():
         return jax.lax.while_loop(lambda y: y.sum() < 9, lambda y: y + 1, x), ~flag & False
 
     arguments = np.ones(3), np.array(True), np.ones(3), np.ones(0)
-    compiled = kernels.try_compile(jax.jit(kernels.as_kernel(loop)).lower(*arguments))
+    compiled = compile_kernel(kernels.as_kernel(loop), *arguments)
     assert kernels.is_kernel(compiled)
     np.testing.assert_array_equal(compiled(*arguments)[0], 3)
 

@@ -6,7 +6,7 @@ import pytest
 from fresh_process import assert_runs
 
 import gnejax as gx
-from gnejax.drivers.programs import Program
+from gnejax.execution.lanewise import Chunk
 from gnejax.execution.settings import Settings
 
 ROSEN = gx.Rosen()
@@ -21,9 +21,9 @@ def product():
 @pytest.fixture
 def seen(monkeypatch):
     """The settings under which each chunk ran."""
-    settings, call = set(), Program.__call__
+    settings, call = set(), Chunk.__call__
     spy = lambda *arguments: settings.add(Settings.current()) or call(*arguments)
-    monkeypatch.setattr(Program, "__call__", spy)
+    monkeypatch.setattr(Chunk, "__call__", spy)
     return settings
 
 
@@ -33,7 +33,8 @@ def solve_under_local_settings(**options):
         jax.default_matmul_precision("highest"),
         jax.default_device(jax.devices()[0]),
     ):
-        found = gx.solve_batch(product(), starts=8, chunk_size=2, method=ROSEN, **options)
+        options |= {"chunk_size": 2, "method": ROSEN, "compile": True}
+        found = gx.solve_batch(product(), starts=8, **options)
     assert found.flat.dtype == np.float32
     np.testing.assert_allclose(found.flat, [[1, 2]] * 8, rtol=1e-3)
 
@@ -60,7 +61,8 @@ def test_a_program_is_compiled_again_for_another_matmul_precision(options, monke
 
     def compiled():
         texts.clear()
-        found = (gx.solve_batch if options else gx.solve)(game, method=ROSEN, **options or {})
+        solve = gx.solve_batch if options else gx.solve
+        found = solve(game, method=ROSEN, compile=True, **options or {})
         assert found.converged.all()
         return "".join(texts)
 
@@ -74,16 +76,16 @@ def test_a_program_is_compiled_again_for_another_matmul_precision(options, monke
 def test_a_batch_keeps_to_the_default_device():
     script = """
         import jax, numpy as np, gnejax as gx
-        from gnejax.drivers.programs import Program
+        from gnejax.execution.lanewise import Chunk
 
         game = gx.Game([gx.Player(lambda x, p: (x[0] - p) ** 2)], params=1.0)
-        used, call = set(), Program.__call__
+        used, call = set(), Chunk.__call__
 
         def spy(program, *arguments):
             used.update(*(s.device_set for s in jax.tree.leaves(program.compiled.output_shardings)))
             return call(program, *arguments)
 
-        Program.__call__ = spy
+        Chunk.__call__ = spy
         first, second = jax.devices()
         for default, expected in [(second, {second}), ("cpu", {first, second})]:
             used.clear()
@@ -92,4 +94,4 @@ def test_a_batch_keeps_to_the_default_device():
             np.testing.assert_allclose(found.flat[:, 0], np.arange(5.0), atol=1e-8)
             assert used == expected, used
     """
-    assert_runs(script, JAX_NUM_CPU_DEVICES="2")
+    assert_runs(script, JAX_NUM_CPU_DEVICES="2", GNEJAX_COMPILE="always")

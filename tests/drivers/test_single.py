@@ -8,7 +8,7 @@ import scipy.optimize
 from fresh_process import assert_runs
 
 import gnejax as gx
-from gnejax.execution import ahead, kernels
+from gnejax.execution import compilation, kernels
 
 TARGET = np.arange(1.0, 7) / 4
 
@@ -28,17 +28,22 @@ def levels():
 
 @pytest.fixture
 def compiled(monkeypatch, levels):
-    """How each program compiled ahead of time came out."""
+    """Every solve waits for XLA. This lists how each program with options of its own came out."""
     kinds = []
 
-    def spy(lowered, level, kernel):
+    def options(kernel, level):
         levels.add(level)
-        result = kernels.try_compile(lowered, level, kernel)
+        return kernels.compiler_options(kernel, level)
+
+    def spy(lowered, options):
+        result = kernels.try_compile(lowered, options)
         kind = result and ("kernel" if kernels.is_kernel(result) else "plain")
         kinds.append(kind or "refused")
         return result
 
-    monkeypatch.setattr(ahead, "try_compile", spy)
+    monkeypatch.setenv("GNEJAX_COMPILE", "always")
+    monkeypatch.setattr("gnejax.execution.program.compiler_options", options)
+    monkeypatch.setattr(compilation, "try_compile", spy)
     return kinds
 
 
@@ -61,8 +66,7 @@ def large_arrays(y):
     ("term", "kinds", "asked"),
     [
         (loops_and_indexing, {"kernel"}, {1}),
-        # Opening and closing evaluate no cost. Only the check of the sort's kinks is optimised.
-        (library_calls, {"plain", "kernel"}, {0, 1}),
+        (library_calls, {"plain"}, {1}),
         (large_arrays, set(), set()),
     ],
 )
@@ -70,10 +74,14 @@ def test_each_way_of_compiling_agrees_with_scipy(term, kinds, asked, compiled, l
     def cost(y):
         return ((y - TARGET) ** 2).sum() + 0.02 * term(y)
 
-    found = gx.solve(gx.Game([gx.Player(lambda x: cost(x[0]), 6)]))
+    game = gx.Game([gx.Player(lambda x: cost(x[0]), 6)])
+    found = gx.solve(game)
     assert found.converged and set(compiled) == kinds and levels == asked
     truth = scipy.optimize.root(jax.jit(jax.grad(cost)), TARGET, tol=1e-12)
     np.testing.assert_allclose(found.flat, truth.x, rtol=1e-7)
+    on_numpy = gx.solve(game, compile=False)
+    assert on_numpy.converged
+    np.testing.assert_allclose(on_numpy.flat, truth.x, rtol=1e-7)
 
 
 def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
@@ -86,34 +94,46 @@ def test_a_solve_under_jit_is_staged_even_if_no_argument_is_traced(compiled):
 def test_a_start_or_another_method_compiles_only_what_differs(compiled):
     game, cone = segment(), gx.EGNE(direction="cone")
     gx.solve(game, method=cone)
-    assert len(compiled) == 5
+    assert len(compiled) == 3
     found = gx.solve(game, (0.0, 0.0), method=cone)
     np.testing.assert_allclose(found.flat, [0.75, 0.25], rtol=1e-8)
-    assert len(compiled) == 6
+    assert len(compiled) == 4
     np.testing.assert_allclose(gx.solve(game, method=gx.Rosen()).flat, [0.75, 0.25], rtol=1e-8)
-    assert len(compiled) == 10
+    assert len(compiled) == 7
     unmoved = gx.solve(game, (0.0, 0.0), method=cone, history=True, max_steps=0)
     np.testing.assert_array_equal(unmoved.history.flat, [[0, 0]])
 
 
-def test_the_market_is_right_with_the_optimiser_on_and_on_the_chosen_device():
+def test_the_market_is_right_with_the_optimiser_on():
     """The rest of the suite turns LLVM's optimisation off. This runs what users run."""
     script = """
-        import jax, numpy as np, gnejax as gx
+        import numpy as np, gnejax as gx
 
         exact = np.loadtxt("data/exact-equilibrium.csv", delimiter=",", skiprows=1)[:, 1:].T
         game = gx.games.brazil_2020()
-        for device in jax.devices():
-            with jax.default_device(device):
-                found = gx.solve(game)
-            assert found.converged and found.flat.devices() == {device}
+        for method in (gx.Auto(), gx.Newton()):
+            found = gx.solve(game, method=method)
+            assert found.converged
             np.testing.assert_allclose(found.x, exact, rtol=1e-6)
-        np.testing.assert_allclose(gx.solve(game, method=gx.Newton()).x, exact, rtol=1e-6)
         many = gx.solve_batch(game, starts=64)
         assert many.converged.all()
         np.testing.assert_allclose(many.x, np.broadcast_to(exact, many.x.shape), rtol=1e-6)
     """
-    assert_runs(script, JAX_NUM_CPU_DEVICES="2", XLA_FLAGS="")
+    assert_runs(script, XLA_FLAGS="", GNEJAX_COMPILE="always")
+
+
+def test_a_solve_is_right_on_the_chosen_device():
+    script = """
+        import itertools, jax, numpy as np, gnejax as gx
+
+        game = gx.Game([gx.Player(lambda x: jax.numpy.cosh(x[0] - 2))])
+        for device, compile in itertools.product(jax.devices(), (False, True)):
+            with jax.default_device(device):
+                found = gx.solve(game, compile=compile)
+            assert found.converged and found.flat.devices() == {device}
+            np.testing.assert_allclose(found.flat, 2)
+    """
+    assert_runs(script, JAX_NUM_CPU_DEVICES="2")
 
 
 def test_a_history_that_cannot_fit_is_refused_with_its_size():

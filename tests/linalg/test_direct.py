@@ -7,11 +7,13 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 
-from gnejax.linalg import direct, tiles
+from gnejax.execution.function import Function
+from gnejax.linalg import direct, sparse_lu, tiles
 from gnejax.linalg.ordering import find_fill, orders
 from gnejax.linalg.refinement import refine
 from gnejax.linalg.schedule import Schedule
 from gnejax.linalg.sparse import Pattern, collect
+from gnejax.linalg.sparse_lu import SparseLU
 
 
 def mesh(side):
@@ -43,12 +45,13 @@ def draw(graph, seed=0):
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_solves_match_numpy(name):
+def test_solves_match_numpy(name, both_ways, monkeypatch):
+    monkeypatch.delattr(sparse_lu._ByTiles, "_compiled_alone")  # SuperLU must manage.
     pattern, values, diagonal, matrix, b = draw(GRAPHS[name])
     solver = direct.choose(pattern, len(b) // 2)
     assert isinstance(solver, direct.Tiled)
 
-    @jax.jit
+    @Function
     def both(values):
         factored = [solver.factorise(values, diagonal, 0 * b, side) for side in (False, True)]
         return [each.solve(b) for each in factored], factored[0].pivots
@@ -70,22 +73,46 @@ def test_each_way_to_run_the_tables_under_vmap(tile, width):
     def solve(factor):
         entries = collect(factor * np.append(values, diagonal), places, schedule.entries)
         least = jnp.full(padded.shape, 1e-9)
-        factors = tiles._factorise(schedule, width, entries.reshape(-1, tile, tile), least)
-        return tiles._solve(schedule, width, factors, padded).ravel()[schedule.position]
+        factors = tiles.factorise(schedule, width, entries.reshape(-1, tile, tile), least)
+        return tiles.solve(schedule, width, factors, padded).ravel()[schedule.position]
 
     found = jax.jit(jax.vmap(solve))(jnp.array([1.0, 2.0]))
     assert_allclose(found, np.linalg.solve(matrix, b) / [[1], [2]], rtol=1e-10)
 
 
-def test_the_pivots_of_a_symmetric_matrix_have_its_inertia():
+def test_the_pivots_of_a_symmetric_matrix_have_its_inertia(both_ways):
     random = np.random.default_rng(0)
     upper = sparse.triu(GRAPHS["mesh"]).tocoo()
     upper.data = random.normal(size=upper.nnz)
     whole, diagonal = (upper + upper.T).tocsr().sorted_indices(), random.normal(size=81)
     solver = direct.choose(Pattern.of(whole), 81, pivoting=False)
-    pivots = jax.jit(lambda v: solver.factorise(v, diagonal, 0 * diagonal).pivots)(whole.data)
+    pivots = Function(lambda v: solver.factorise(v, diagonal, 0 * diagonal).pivots)(whole.data)
     eigenvalues = np.linalg.eigvalsh(whole.toarray() + np.diag(diagonal))
     assert (pivots < 0).sum() == (eigenvalues < 0).sum()
+
+
+@pytest.mark.parametrize("tile", [2, 4], ids=["sparse", "dense"])
+def test_a_small_pivot_is_replaced_and_a_nan_shows(tile, both_ways):
+    rows, columns = np.indices((3, 3)).reshape(2, -1)
+    schedule = Schedule(find_fill(sparse.csr_array(np.ones((3, 3))), np.arange(3), 99, 99), tile)
+    lu, least = SparseLU(rows, columns, schedule), np.array([1e-3, -1e-3, 1e-3])
+
+    @Function
+    @jax.vmap
+    def solve(matrix):
+        pivots, factors, form = lu.factorise(matrix.ravel(), least)
+        return pivots, lu.solve(2 * factors / 2, form, jnp.ones(3))[0]  # A copy of them will do.
+
+    # The second pivot would be 1e-6 in the first, 0 in the next three, and is -1 in the last.
+    matrices = np.tile([[1.0, 2, 0], [2, 4, 1], [0, 1, 5]], (5, 1, 1))
+    matrices[0, 1, 1], matrices[2, 2, 1], matrices[3, 2, 2] = 4 + 1e-6, 0, np.nan
+    matrices[4, 1, 1] = 3
+    pivots, x = solve(matrices)
+    assert_allclose([pivots[4], x[4]], [[1, -1, 6], np.linalg.solve(matrices[4], np.ones(3))])
+    matrices[:, 1, 1] = 4 - 1e-3
+    assert_allclose(pivots[:3], [[1, -1e-3, 1005], [1, -1e-3, 1005], [1, -1e-3, 5]], rtol=1e-9)
+    assert_allclose(x[:3], np.linalg.solve(matrices[:3], np.ones(3)), rtol=1e-9)
+    assert np.isnan(pivots[3, 2]) and np.isnan(x[3]).all()
 
 
 @pytest.mark.parametrize("name", ["mesh", "star"])

@@ -1,22 +1,31 @@
 """The linear algebra under Newton steps and derivatives."""
 
-
 import jax
 import numpy as np
 import pytest
 from fresh_process import assert_runs
 
-from gnejax.linalg.factorisations import lu_solver
+from gnejax.execution.function import Function
+from gnejax.linalg.factorisations import eigenvectors, lu_solver, pinv
 
 
 @pytest.mark.parametrize("size", [2, 24, 25])
-def test_systems_that_need_pivoting(size):
+def test_systems_that_need_pivoting(size, both_ways):
     random = np.random.default_rng(size)
     matrices = random.normal(size=(5, size, size)) * (1 - np.eye(size))
     x = random.normal(size=(5, size))
     b = np.einsum("lij,lj->li", matrices, x)
-    found = jax.jit(jax.vmap(lambda matrix, b: lu_solver(matrix)(b)))(matrices, b)
+    found = Function(jax.vmap(lambda matrix, b: lu_solver(matrix)(b)))(matrices, b)
     np.testing.assert_allclose(found, x, rtol=1e-8)
+
+
+def test_eigenvectors_and_the_pseudoinverse_of_a_singular_matrix_and_of_nan(both_ways):
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(3, 3)))[0]
+    matrices = np.stack([rotation * [-2, 0, 4] @ rotation.T, np.full((3, 3), np.nan)])
+    vectors, inverses = Function(jax.vmap(lambda a: (eigenvectors(a), pinv(a))))(matrices)
+    np.testing.assert_allclose(np.abs(vectors[0].T @ rotation), np.eye(3), atol=1e-12)
+    np.testing.assert_allclose(inverses[0], rotation * [-0.5, 0, 0.25] @ rotation.T, atol=1e-12)
+    assert np.isnan(vectors[1]).all() and np.isnan(inverses[1]).all()
 
 
 def test_mapped_gradients_do_not_hang_when_run_from_several_threads():

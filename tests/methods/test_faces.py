@@ -30,7 +30,7 @@ def solved():
         "coupling": random.normal(0, 0.4, (GAMES, SIZE, SIZE)),
         "normals": random.uniform(0, 1, (GAMES, ROWS, SIZE)),
     }
-    game = gx.Game.stacked(
+    build = lambda: gx.Game.stacked(
         lambda _, x, p: potential(jnp, x.ravel(), p),
         SIZE // 2,
         2,
@@ -49,8 +49,9 @@ def solved():
     settings = {"starts": GAMES, "params": params, "max_steps": 400}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(loop, "assess", counting)
-        one = gx.solve(game, max_steps=400)
+        one = gx.solve(build(), max_steps=400)  # A game keeps its trace, and so the counting.
         jax.effects_barrier()
+    game = build()
     quick, careful = (gx.solve_batch(game, history=flag, **settings) for flag in (False, True))
     return params, quick, careful, len(judged) / one.steps
 

@@ -20,8 +20,9 @@ def test_stackelberg_duopoly_with_a_capacity_that_may_bind(monkeypatch):
         reply = gx.solve(follower, params={**p, "q": x[0]}).x[0]
         return -x[0] * (p["a"] - p["b"] * (x[0] + reply))
 
-    monkeypatch.setattr(Plan, "whole", lambda *_: pytest.fail("Every stage was traced."))
-    game = gx.Game([gx.Player(cost, lower=0)], params={"a": 12.0, "b": 2.0, "k": 9.0})
+    with monkeypatch.context() as patch:
+        patch.setattr(Plan, "begin", lambda *_: pytest.fail("Every stage was traced."))
+        game = gx.Game([gx.Player(cost, lower=0)], params={"a": 12.0, "b": 2.0, "k": 9.0})
 
     def output(b, k):
         return gx.solve(game, params={"b": b, "k": k}).x[0]

@@ -9,7 +9,7 @@ import gnejax as gx
 from benchmarks.games import HIGH, LOW, plain_market
 from benchmarks.truth import market_equilibrium
 from gnejax.model.problem import Problem, bind
-from gnejax.optimality.solution import Outcome, report
+from gnejax.optimality.solution import Outcome, arrange, flat_report
 from gnejax.solving.warm import as_start, row_multipliers
 
 MARKET = plain_market()
@@ -75,7 +75,7 @@ def test_every_price_returns_to_its_own_row():
 def reported(model, data, multipliers):
     x, yes = np.ones(model.layout.size), np.array(True)
     outcome = Outcome(x, multipliers, 0, 0.0, 0, 0, x, ~yes, yes, yes, None, None, None)
-    return jax.jit(lambda: report(Problem(model, data), outcome))()
+    return jax.jit(lambda: arrange(model, flat_report(Problem(model, data), outcome)))()
 
 
 def test_the_solution_of_another_game_is_refused(cold):

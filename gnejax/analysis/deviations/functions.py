@@ -39,8 +39,7 @@ class Functions:
         self._most_rows = model.own_rows + model.binds.sum(axis=0).max()
 
     def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        program = self.model.compiled(function, self.model)
-        return jax.tree.map(np.asarray, program(self.data, *arguments))
+        return self.model.cache.function(function, self.model).on_host(self.data, *arguments)
 
     def own(self, v: int) -> slice:
         """Where player v's variables lie."""
@@ -77,8 +76,8 @@ class SparseFunctions(Functions):
     def _matrix(self, function: Callable[..., Any], compression: Any, *arguments: Any) -> Any:
         from scipy import sparse
 
-        program = self.model.compiled(_entries, function, compression, self.model)
-        entries, pattern = np.asarray(program(self.data, *arguments)), compression.pattern
+        program = self.model.cache.function(_entries, function, compression, self.model)
+        entries, pattern = program.on_host(self.data, *arguments), compression.pattern
         return sparse.csr_array((entries, (pattern.rows, pattern.columns)), pattern.shape)
 
     def rows(self, x: np.ndarray, size: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -121,9 +120,7 @@ def functions_of(model: Model, data: Data) -> Functions:
     """Sparse if some player is large, unless the patterns are too dense to list."""
     if model.layout.width <= SMALL_PLAYER:
         return Functions(model, data)
-    if _Compressions not in model.programs:
-        model.programs[_Compressions] = _compress(model, data)
-    found = model.programs[_Compressions]
+    found = model.cache.get(_Compressions, lambda: _compress(model, data))
     return Functions(model, data) if found is None else SparseFunctions(model, data, found)
 
 

@@ -51,11 +51,9 @@ def _affine(matrix: np.ndarray, x: np.ndarray, constant: np.ndarray) -> np.ndarr
 
 def linear_game(model: Model, data: Data) -> LinearGame | None:
     """The game's matrices, or None unless it is provably linear-quadratic with finite numbers."""
-    if "linear-quadratic" not in model.programs:
-        model.programs["linear-quadratic"] = _is_linear_quadratic(model, data)
-    if not model.programs["linear-quadratic"]:
+    if not model.cache.get(_is_linear_quadratic, lambda: _is_linear_quadratic(model, data)):
         return None
-    matrix, constant, lower, upper = map(np.asarray, model.compiled(_matrices, model)(data))
+    matrix, constant, lower, upper = model.cache.function(_matrices, model).on_host(data)
     if not (np.isfinite(matrix).all() and np.isfinite(constant).all()):
         return None
     size, owner = model.layout.size, model.layout.owner
@@ -98,7 +96,7 @@ def _is_linear_quadratic(model: Model, data: Data) -> bool:
     """
     if model.curved:
         return False
-    x = jnp.zeros(model.layout.size)
+    x = np.zeros(model.layout.size, data.weights.dtype)
     graph, _ = record(lambda x, env: model.form.deviate(env, x, x), x, data.env)
 
     def holds(analysis: Any, output: int) -> bool:

@@ -6,13 +6,12 @@ first compiled on its own as a trial. It uses one core, since XLA would run seve
 after another.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 
-from gnejax.drivers.lanes import merge
-from gnejax.execution.ahead import largest_array
+from gnejax.execution.jaxprs import largest_array
 from gnejax.execution.kernels import as_kernel, is_kernel_anywhere
 from gnejax.execution.promotion import with_usual_promotion
 from gnejax.execution.rewriting.program import for_kernel
@@ -45,6 +44,11 @@ def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
         return results, jax.tree.map(lambda _: True, results)
 
     return whole
+
+
+def merge(shared: Iterable[Any], own: Iterable[Any]) -> list[Any]:
+    """Each leaf of the lane's own, or the shared one where that is None."""
+    return [a if b is None else b for a, b in zip(shared, own, strict=True)]
 
 
 def _kernel(lane: Any, shared: Any, own: Any, count: int) -> Callable[..., Any] | None:

@@ -1,0 +1,1 @@
+"""Run a jaxpr on NumPy, which needs no compiling."""

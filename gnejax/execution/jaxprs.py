@@ -1,0 +1,29 @@
+"""Measures of a traced function."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend import core
+
+
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, with those in loops, branches and calls. Each call counts, as XLA's do."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations_in(inner)
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The most entries in any of its values."""
+    variables = (var for each in equations_in(jaxpr) for var in (*each.invars, *each.outvars))
+    return max((getattr(var.aval, "size", 0) for var in variables), default=0)
+
+
+def spec_of(value: Any) -> jax.ShapeDtypeStruct:
+    """The shape of an array, a tracer or a number, and the type that JAX gives it."""
+    if isinstance(value, jax.ShapeDtypeStruct):
+        return value
+    aval = value if isinstance(value, jax.core.ShapedArray) else jax.typeof(value)
+    return jax.ShapeDtypeStruct(aval.shape, aval.dtype)
