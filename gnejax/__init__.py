@@ -7,6 +7,7 @@ from gnejax.analysis.finding import equilibria
 from gnejax.analysis.regularity import regularity
 from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
+from gnejax.drivers.compiled import compile
 from gnejax.drivers.solve import solve
 from gnejax.methods.auto import Auto
 from gnejax.methods.best_response import BestResponse
@@ -29,6 +30,7 @@ __all__ = [
     "Rosen",
     "Solution",
     "Status",
+    "compile",
     "design",
     "distinct",
     "dynamic",

@@ -1,0 +1,93 @@
+"""A solver whose every stage is compiled before its first call."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from gnejax.drivers.single import Single
+from gnejax.drivers.solve import require_room, solve_lane
+from gnejax.execution.choice import choosing
+from gnejax.execution.settings import Settings
+from gnejax.execution.tracers import is_staging, is_traced
+from gnejax.methods.base import Method
+from gnejax.model.game import Game
+from gnejax.model.params import merge
+from gnejax.model.problem import bind
+from gnejax.optimality.solution import Solution
+from gnejax.solving.plan import make_plan
+from gnejax.solving.warm import Start, Warm, as_start
+
+
+def compile(
+    game: Game,
+    x0: Any = None,
+    *,
+    params: Any = None,
+    weights: Any = None,
+    method: Method | None = None,
+    tol: float | None = None,
+    max_steps: int | None = None,
+    history: bool = False,
+) -> "Solver":
+    """Compile every stage of a solve now, for a program that cannot wait later.
+
+    The arguments are those of `solve`. `x0`, `params` and `weights` become the solver's defaults.
+    JAX's persistent cache is used if it is on.
+
+    Returns:
+        A function `solver(x0=None, *, params=None, weights=None)`. It takes any kind of start,
+        never compiles, even when the solve fails, and gives the same bits for the same arguments.
+    """
+    return Solver(game, x0, params, weights, (method, tol, max_steps, history))
+
+
+class Solver:
+    """What `compile` returns. It keeps the precision and the device that it was compiled for."""
+
+    def __init__(
+        self,
+        game: Game,
+        x0: Any,
+        params: Any,
+        weights: Any,
+        options: tuple[Method | None, float | None, int | None, bool],
+    ) -> None:
+        if is_traced((x0, params, weights)) or is_staging():
+            raise TypeError("Call compile outside jit, vmap and grad.")
+        self._game, self._weights = game, weights
+        self._settings = Settings.current()
+        with self._settings.applied(), choosing(True):
+            model, data = bind(game, params, weights)
+            self._params = None if params is None else merge(game.params, params)
+            model.check_bounds(data.env.params)  # A call with other `params` runs this program.
+            self._model, self._x0 = model, as_start(model, x0)
+            self._cold, self._warm = (make_plan(model, *options, warm) for warm in (False, True))
+            require_room(self._cold)
+
+            programs = Single(self._cold, data, None).programs()
+            like = programs[-1].results.solution
+            blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), like)
+            programs += Single(self._cold, data, blank.flat).programs()
+            programs += Single(self._warm, data, as_start(model, blank)).programs()
+            for program in programs:
+                program.compilation.start()
+            for program in programs:
+                program.compilation.wait()
+
+    def __call__(self, x0: Any = None, *, params: Any = None, weights: Any = None) -> Solution:
+        """As `solve`. A dict of `params` may name only what differs from those of `compile`."""
+        if self._params is not None:
+            params = self._params if params is None else merge(self._params, params)
+        with self._settings.applied(), choosing(True):
+            model, data = bind(self._game, params, self._weights if weights is None else weights)
+            if model is not self._model:
+                raise TypeError(
+                    "These params have other types than the solver was compiled for, such as a "
+                    "float in place of an integer. Pass params of these types to compile."
+                )
+            start: Start = self._x0 if x0 is None else as_start(model, x0)
+            return solve_lane(self._warm if isinstance(start, Warm) else self._cold, data, start)
+
+    def __repr__(self) -> str:
+        return f"Solver({self._game!r})"
