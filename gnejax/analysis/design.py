@@ -5,19 +5,14 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from gnejax.analysis.designed import bounds_of, designed, scenarios_of, with_designed
-from gnejax.analysis.optimisers import Optimiser, State
+from gnejax.analysis.objective import Setting, Trial, cold_starts, objective_for
 from gnejax.drivers.progress import Progress
-from gnejax.drivers.solve import solve_lane
 from gnejax.methods.base import Method, number_between
-from gnejax.methods.parts.feasibility import default_start
 from gnejax.model.game import Game, whole_number
-from gnejax.model.problem import Data, Problem, bind
+from gnejax.model.problem import bind
 from gnejax.optimality.solution import Solution
 from gnejax.solving.plan import make_plan
 
@@ -60,22 +55,6 @@ class Design:
             f"Design: loss {self.history.loss[0]:.6g} -> {self.loss:.6g} in {self.steps} steps\n"
             f"  {self.message}"
         )
-
-
-class _Trial(NamedTuple):
-    chosen: Any
-    loss: Any
-    gradient: Any  # Zero where a bound blocks descent
-    solution: Solution
-
-    @property
-    def usable(self) -> bool:
-        numbers = jax.tree.leaves((self.loss, self.gradient))
-        return all(np.isfinite(number).all() for number in numbers)
-
-    @property
-    def slope(self) -> float:
-        return max(float(np.abs(g).max(initial=0)) for g in jax.tree.leaves(self.gradient))
 
 
 def design(
@@ -136,86 +115,42 @@ def design(
     cases = scenarios_of(template, game.params, scenarios)
     first = designed(template, base, over, cases)
     low, high = bounds_of(first, lower, "lower", -np.inf), bounds_of(first, upper, "upper", np.inf)
-    if not (ravel_pytree(low)[0] <= ravel_pytree(high)[0]).all():
+    if not jax.tree.all(jax.tree.map(lambda a, b: (a <= b).all(), low, high)):
         raise ValueError("lower is above upper for some designed parameter.")
-
-    def complete(chosen: Any, case: Any = None) -> Any:
-        whole = with_designed(base, chosen)
-        return {**whole, **case} if case else whole
-
-    def clip(chosen: Any) -> Any:
-        # Unlike jnp.clip, this keeps the whole derivative on a bound.
-        return jax.tree.map(
-            lambda p, a, b: jnp.where(p < a, a, jnp.where(p > b, b, p)), chosen, low, high
-        )
-
-    def each_case(function: Callable[..., Any], chosen: Any, *arguments: Any) -> Any:
-        def one(case: Any, *arguments: Any) -> Any:
-            return function(Data(model.env(complete(chosen, case)), data.weights), *arguments)
-
-        return (jax.vmap(one) if cases else one)(cases, *arguments)
-
-    def objective(chosen: Any, start: Array) -> tuple[Array, Solution]:
-        chosen = clip(chosen)
-        solution = each_case(lambda data, x: solve_lane(plan, data, x), chosen, start)
-        value = jnp.asarray(loss(solution, template.restore(complete(chosen))))
-        if value.shape:
-            raise ValueError(f"loss must return a scalar, but returned shape {value.shape}.")
-        return jnp.where(solution.converged.all(), value, jnp.inf), solution
-
-    @jax.jit
-    def evaluate(chosen: Any, start: Array) -> _Trial:
-        (value, solution), gradient = jax.value_and_grad(objective, has_aux=True)(chosen, start)
-        gradient = jax.tree.map(
-            lambda g, p, a, b: jnp.where(((p <= a) & (g > 0)) | ((p >= b) & (g < 0)), 0, g),
-            *(gradient, chosen, low, high),
-        )
-        return _Trial(chosen, value, gradient, solution)
-
-    @jax.jit
-    def propose(at: _Trial, state: State) -> tuple[Any, State]:
-        moved, state = optimiser.step(
-            at.chosen, at.loss, at.gradient, state, lambda p: objective(p, at.solution.flat)[0]
-        )
-        return clip(moved), state._replace(slow=None if state.slow is None else clip(state.slow))
-
+    setting = Setting(base, cases, data.weights, low, high)
+    first = jax.tree.map(lambda *each: np.asarray(np.clip(*each)), first, low, high)
     x0 = x0.x if isinstance(x0, Solution) else x0
+    start = None if x0 is None else model.layout.flatten(x0, "x0")
+    cold = model.cache.function(cold_starts, plan)(setting, first, start)
+    objective = objective_for(plan, loss, optimizer, setting, first, cold)
 
-    def cold_start(data: Data) -> Array:
-        if x0 is None:
-            return default_start(Problem(model, data))
-        return jnp.asarray(model.layout.flatten(x0, "x0"))
-
-    def advance(at: _Trial, target: Any) -> tuple[_Trial | None, int]:
+    def advance(at: Trial, target: Any) -> tuple[Trial | None, int]:
         failures = 0
         for _ in range(_HALVINGS):
             for start in (at.solution.flat, cold):
-                trial = jax.device_get(evaluate(target, start))
+                trial = jax.device_get(objective.evaluate(setting, target, start))
                 if trial.usable:
                     return trial, failures
                 failures += 1
             target = jax.tree.map(lambda a, b: np.asarray((a + b) / 2), at.chosen, target)
         return None, failures
 
-    first = jax.device_get(clip(first))
-    optimiser = Optimiser(optimizer, first)
-    cold = jax.device_get(jax.jit(lambda chosen: each_case(cold_start, chosen))(first))
-    current = best = _checked(jax.device_get(evaluate(first, cold)))
-    # Weak types in a fresh state would compile the second step again.
-    state = jax.device_get(optimiser.start)
+    current = best = _checked(jax.device_get(objective.evaluate(setting, first, cold)))
+    state = objective.first_state(first)
     flat_enough = gradient_tol * current.slope
     rows, idle = [(current.loss, current.chosen, 0)], 0
     message = "Out of steps. Raise steps, or try another optimizer."
     bar = Progress(max(steps, 1), progress)
     try:
         while len(rows) <= steps and current.slope > flat_enough:
-            target, state = jax.device_get(propose(current, state))
+            target, state = jax.device_get(objective.propose(setting, current, state))
             trial, failures = advance(current, target)
             if trial is None:
                 message = "No step from here gave an equilibrium with a gradient. Set bounds."
                 break
             same = jax.tree.all(jax.tree.map(np.array_equal, trial.chosen, current.chosen))
-            current, idle = trial, (idle + (not optimiser.is_accumulating(state))) * same
+            is_waiting = objective.optimiser.is_accumulating(state)
+            current, idle = trial, (idle + (not is_waiting) if same else 0)
             best = current if current.loss <= best.loss else best
             rows.append((current.loss, current.chosen, failures))
             bar.advance(1)
@@ -232,13 +167,13 @@ def design(
                 "The gradient is zero at the start. If the loss is flat there, start elsewhere."
             )
     history = DesignHistory(*jax.tree.map(lambda *column: np.stack(column), *rows))
-    found = template.restore(complete(best.chosen))
+    found = template.restore(with_designed(base, best.chosen))
     return Design(
         found, float(best.loss), best.solution, converged, message, len(rows) - 1, history
     )
 
 
-def _checked(start: _Trial) -> _Trial:
+def _checked(start: Trial) -> Trial:
     if not start.solution.converged.all():
         raise ValueError(f"The solve at the starting params failed. {start.solution.message}")
     if not start.usable:

@@ -28,9 +28,14 @@ class Optimiser:
             looks_ahead = _states(jax.eval_shape(given.init, paired), optax.LookaheadState)
         except (TypeError, ValueError, KeyError):  # It has a mask that fits `first` alone.
             looks_ahead = []
-        self.start = (
-            State(given.init(paired), first) if looks_ahead else State(given.init(first), None)
-        )
+        self._looks_ahead = bool(looks_ahead)
+
+    def start(self, first: Any) -> State:
+        import optax
+
+        if self._looks_ahead:
+            return State(self._optax.init(optax.LookaheadParams.init_synced(first)), first)
+        return State(self._optax.init(first), None)
 
     def step(
         self, chosen: Any, value: Any, gradient: Any, state: State, loss: Callable[[Any], Any]

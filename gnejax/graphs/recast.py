@@ -65,24 +65,25 @@ def _as(value: Any, dtype: Any) -> Any:
     return value.astype(dtype) if isinstance(value, np.ndarray) else value
 
 
-def alike(first: Graph, second: Graph) -> bool:
-    """Whether both do the same steps on the same constants, once those are rounded to float32."""
+def alike(first: Graph, second: Graph, exactly: bool = False) -> bool:
+    """Whether both do the same steps on the same constants: `exactly`, or rounded to float32."""
     numbers: dict[Any, int] = {}  # Equal values get equal numbers.
+    ignored = Graph if exactly else (Graph, np.dtype)
 
     def number(*description: Any) -> int:
         return numbers.setdefault(description, len(numbers))
 
     def outputs(graph: Graph) -> tuple[int, ...]:
         known = {slot: number("input", i) for i, slot in enumerate(graph.inputs)}
-        known |= {slot: number(*_rounded(value)) for slot, value in graph.constants.items()}
+        known |= {s: number(*_digits(value, exactly)) for s, value in graph.constants.items()}
         for step in graph.steps:
             inputs = tuple(known[slot] for slot in step.inputs)
-            if step.name == "convert_element_type" and _keeps_values(graph, step):
+            if step.name == "convert_element_type" and not exactly and _keeps_values(graph, step):
                 known[step.outputs[0]] = inputs[0]
                 continue
             inner = [step.operation.primal] if isinstance(step.operation, Custom) else []
             called = tuple(map(outputs, inner + graphs_in(step.params)))
-            settings = repr(map_params(step.params, (Graph, np.dtype), lambda _: None))
+            settings = repr(map_params(step.params, ignored, lambda _: None))
             for i, slot in enumerate(step.outputs):
                 known[slot] = number(step.name, settings, called, inputs, i)
         return tuple(known[slot] for slot in graph.outputs)
@@ -95,9 +96,9 @@ def _keeps_values(graph: Graph, conversion: Step) -> bool:
     return target.inexact or (not source.inexact and target.dtype != bool)
 
 
-def _rounded(value: Any) -> tuple[Any, ...]:
+def _digits(value: Any, exactly: bool) -> tuple[Any, ...]:
     if not isinstance(value, np.ndarray):
         value = np.asarray(jax.random.key_data(value))
-    exact = not jnp.issubdtype(value.dtype, jnp.inexact)
+    exact = exactly or not jnp.issubdtype(value.dtype, jnp.inexact)
     with np.errstate(over="ignore"):
         return value.shape, value.astype(np.complex128 if exact else np.complex64).tobytes()

@@ -6,6 +6,7 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import fsolve
+from watching import compilations
 
 import gnejax as gx
 
@@ -116,3 +117,20 @@ def test_optimisers_that_need_more_than_a_gradient(optimizer):
 def test_mistakes(arguments, error, message):
     with pytest.raises(error, match=message):
         gx.design(FRAGILE, miss, **{"over": "a", **arguments})
+
+
+def test_a_second_design_compiles_nothing_and_sees_what_its_loss_now_reads():
+    aim = 1.5
+
+    def best(**options):
+        return gx.design(SIMPLE, lambda sol, _: (sol.flat[0] - aim) ** 2, **options).params
+
+    assert_allclose(best(), 1.5)
+    with compilations() as events:
+        assert_allclose([best(params=3.0), best(upper=1.0)], [1.5, 1])
+    traced = {details["fun_name"] for _, details in events}
+    assert not traced & {"_evaluate", "_propose"} and all("trace" in kind for kind, _ in events)
+    aim += 1e-9  # Too little for float32 to tell
+    with compilations() as events:
+        assert_allclose(best(), aim, rtol=1e-12)
+    assert {"_evaluate", "_propose"} <= {details["fun_name"] for _, details in events}
