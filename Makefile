@@ -6,14 +6,19 @@ ARGS ?=
 # Further requirements for pip, such as a version of JAX
 PINS ?=
 
-# The oldest versions that gnejax supports, and the tests that depend most on JAX's version.
+# The oldest versions that gnejax supports
 OLDEST_PYTHON ?= python3.11
 OLDEST_VENV ?= .venv-oldest
 OLDEST_PINS := 'jax==0.10.*' 'jaxlib==0.10.*'
-CORE := tests/model/test_sparsity.py tests/linalg/test_direct.py tests/drivers/test_kernels.py \
-	tests/solving/test_sparse_games.py
 
-.PHONY: run test test-oldest pytest lint install clean
+# Some tests of every layer, for an answer within two minutes
+QUICK := tests/execution/test_programs.py tests/linalg/test_direct.py tests/model/test_mistakes.py \
+	tests/model/test_structure.py tests/model/test_sparsity.py tests/methods/test_paper.py \
+	tests/solving/test_direct_solve.py tests/solving/test_warm.py tests/analysis/test_design.py \
+	tests/dynamic/test_own_states.py tests/market/test_market_game.py \
+	tests/market/test_market_reading.py tests/grid/test_grid_reading.py tests/grid/test_grid_command.py
+
+.PHONY: run test test-quick test-oldest pytest lint install clean
 
 # Set-up writes to standard error, so that `make run ARGS="--format csv" > file` stays clean.
 run: $(VENV)/.installed
@@ -21,11 +26,15 @@ run: $(VENV)/.installed
 
 test: lint pytest
 
-test-oldest:
-	@$(MAKE) --no-print-directory pytest PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
-		PINS="$(OLDEST_PINS)" ARGS="$(CORE) $(ARGS)"
+test-quick: $(VENV)/.installed-dev
+	$(BIN)/python -m ruff check .
+	$(BIN)/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
 
-# The tests of one file share compiled games, so each file stays on one worker.
+test-oldest:
+	@$(MAKE) --no-print-directory test PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
+		PINS="$(OLDEST_PINS)"
+
+# The tests of one file share traced games, so each file stays on one worker.
 pytest: $(VENV)/.installed-dev
 	@$(BIN)/gnejax doctor
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
