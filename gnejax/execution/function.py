@@ -21,7 +21,7 @@ from gnejax.execution.interpreter.rules import to_numpy
 from gnejax.execution.jaxprs import spec_of
 from gnejax.execution.program import Program
 from gnejax.execution.promotion import with_usual_promotion
-from gnejax.execution.settings import Settings
+from gnejax.execution.settings import Settings, jit_is_disabled
 from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.execution.tracing import collector_paused
 
@@ -46,7 +46,7 @@ class Function:
 
     def _call(self, arguments: tuple[Any, ...], convert: Callable[[Any], Any]) -> Any:
         settings = Settings.current()
-        if is_staging() or not settings.on_cpu or jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if is_staging() or not settings.on_cpu or jit_is_disabled():
             results = self._jitted(*arguments)
             return results if is_traced(results) else convert(results)
         leaves, structure = jax.tree.flatten(arguments)

@@ -14,7 +14,7 @@ from gnejax.execution.interpreter.blocks import Interpreter, NeedsCompilingError
 from gnejax.execution.jaxprs import largest_array, spec_of
 from gnejax.execution.kernels import as_kernel, compiler_options
 from gnejax.execution.rewriting.program import for_kernel
-from gnejax.execution.settings import Settings
+from gnejax.execution.settings import Settings, jit_is_disabled
 from gnejax.execution.tracing import trace
 
 # If a function handles a larger array, XLA's threads and matrix routines beat a kernel.
@@ -52,7 +52,7 @@ class Program:
         self.compilation = Compilation(self._forms, lambda: self.jaxpr)
 
     def __call__(self, *arguments: Any) -> Any:
-        if jax.config.jax_disable_jit:  # type: ignore[attr-defined]
+        if jit_is_disabled():
             return self._function(*arguments)
         return jax.tree.unflatten(self._structure, self.run(jax.tree.leaves(arguments)))
 

@@ -69,3 +69,9 @@ def plain_context() -> contextlib.ExitStack:
     if not jax.sharding.get_abstract_mesh().empty:
         stack.enter_context(jax.set_mesh(None))
     return stack
+
+
+def jit_is_disabled() -> bool:
+    """Whether the user wants each operation run as Python reaches it."""
+    config: Any = jax.config
+    return config.jax_disable_jit
