@@ -18,7 +18,7 @@ QUICK := tests/execution/test_programs.py tests/linalg/test_direct.py tests/mode
 	tests/dynamic/test_own_states.py tests/market/test_market_game.py \
 	tests/market/test_market_reading.py tests/grid/test_grid_reading.py tests/grid/test_grid_command.py
 
-.PHONY: run test test-quick test-oldest pytest lint install clean
+.PHONY: run test test-quick test-oldest pytest lint lint-oldest install clean
 
 # Set-up writes to standard error, so that `make run ARGS="--format csv" > file` stays clean.
 run: $(VENV)/.installed
@@ -30,8 +30,8 @@ test-quick: $(VENV)/.installed-dev
 	$(BIN)/python -m ruff check .
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(QUICK) $(ARGS)
 
-test-oldest:
-	@$(MAKE) --no-print-directory test PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
+test-oldest lint-oldest:
+	@$(MAKE) --no-print-directory $(@:-oldest=) PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
 		PINS="$(OLDEST_PINS)"
 
 # The tests of one file share traced games, so each file stays on one worker.
