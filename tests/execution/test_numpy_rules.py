@@ -169,9 +169,8 @@ def padding(config):
 
 
 def binding(name, **params):
-    """A primitive that some versions of JAX lack, or never make."""
-    primitive = getattr(lax, f"{name}_p", None) or getattr(jax._src.lax.lax, f"{name}_p", None)
-    return primitive and functools.partial(primitive.bind, **params)
+    """For a primitive that no public function is sure to make."""
+    return functools.partial(getattr(jax._src.lax.lax, f"{name}_p").bind, **params)
 
 
 def conversions(convert, pairs):
@@ -303,8 +302,7 @@ def test_every_rule_has_cases():
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_rule_gives_what_xla_does(name, check):
-    is_newer = name in ("stack", "tile", "unstack", "empty") and jax.__version_info__ < (0, 12)
-    if is_newer and not (binding(name) and name != "empty"):
+    if name == "empty" and jax.__version_info__ < (0, 12):
         pytest.skip(f"JAX {jax.__version__} has no such primitive.")
     assert name in check(CASES[name])
 
