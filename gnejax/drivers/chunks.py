@@ -14,7 +14,7 @@ import numpy as np
 
 from gnejax import memory
 from gnejax.drivers.lanes import Job, Lanes, lane_data
-from gnejax.execution.choice import compile_choice
+from gnejax.execution.choice import choice_on
 from gnejax.execution.lanewise import Chunk, Lanewise, Widths
 from gnejax.execution.settings import Settings
 
@@ -65,7 +65,7 @@ class Chunks:
         rounded = (_power_of_two if on_cpu else _round_up)(ceil_divide(job.count, devices))
         widest = min(most, _CPU_WIDTH) if on_cpu and job.chunk_size is None else most
         self.width = needed if on_host else min(widest, rounded)
-        self._compiles = True if compile_choice() is None and not on_cpu else compile_choice()
+        self._compiles = choice_on(on_cpu)
         self.regroups = bool(self._compiles) and not (on_cpu or on_host or job.plan.history)
 
     def later_width(self, count: int) -> int:

@@ -21,6 +21,12 @@ def compile_choice() -> bool | None:
     return _MEANINGS[value.lower()]
 
 
+def choice_on(cpu: bool) -> bool | None:
+    """The same for a device. NumPy cannot stand in for an accelerator unless it is told to."""
+    choice = compile_choice()
+    return True if choice is None and not cpu else choice
+
+
 @contextlib.contextmanager
 def choosing(compile: bool | None) -> Iterator[None]:
     """Hold this choice in this thread. None leaves the one in force."""

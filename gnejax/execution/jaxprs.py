@@ -6,6 +6,9 @@ from typing import Any
 import jax
 from jax.extend import core
 
+PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+"""Primitives that only call the jaxpr in this parameter, under any transformation."""
+
 
 def equations_in(jaxpr: Any) -> Iterator[Any]:
     """Every equation, with those in loops, branches and calls. Each call counts, as XLA's do."""

@@ -15,7 +15,8 @@ import numpy as np
 
 from gnejax.execution.choice import compile_choice
 from gnejax.execution.compilation import Compilation, OvertakenError
-from gnejax.execution.interpreter.blocks import Interpreter, NeedsCompilingError
+from gnejax.execution.interpreter import NeedsCompilingError
+from gnejax.execution.interpreter.blocks import Interpreter
 from gnejax.execution.interpreter.meter import Meter
 from gnejax.execution.program import Program
 

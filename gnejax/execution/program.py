@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gnejax.execution.choice import compile_choice
+from gnejax.execution.choice import choice_on
 from gnejax.execution.compilation import Compilation, Form, OvertakenError
-from gnejax.execution.interpreter.blocks import Interpreter, NeedsCompilingError
+from gnejax.execution.interpreter import NeedsCompilingError
+from gnejax.execution.interpreter.blocks import Interpreter
 from gnejax.execution.jaxprs import largest_array, spec_of
 from gnejax.execution.kernels import as_kernel, compiler_options
 from gnejax.execution.rewriting.program import for_kernel
@@ -58,11 +59,11 @@ class Program:
 
     def run(self, leaves: Sequence[Any]) -> Sequence[Any]:
         """The same on the leaves of the arguments and results."""
-        choice = compile_choice()
+        choice = choice_on(self._on_cpu)
         with contextlib.suppress(NeedsCompilingError, OvertakenError):
             if choice is False:
                 return self.on_numpy(leaves)
-            if choice is None and self._on_cpu and self.compilation.if_repaid() is None:
+            if choice is None and self.compilation.if_repaid() is None:
                 with self.compilation.charged():
                     return self.on_numpy(leaves)
         return self.compilation.wait().call(*leaves)
@@ -75,8 +76,7 @@ class Program:
 
     def prepare(self) -> None:
         """Start to compile, if the first call is sure to wait for that."""
-        choice = compile_choice()
-        if choice or (choice is None and not self._on_cpu):
+        if choice_on(self._on_cpu):
             self.compilation.start()
 
     def _forms(self) -> Iterator[Form]:

@@ -17,10 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
+from gnejax.execution.jaxprs import PLAIN_CALLS
 from gnejax.execution.routines import routine_p
 
-# Primitives that only call the jaxpr in this parameter
-_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _OUTSIDE_JAX = ("pure_callback", "io_callback", "ffi_call")
 
@@ -205,8 +204,8 @@ def _graph_of(jaxpr: Any) -> Graph:
 
         for equation in body.eqns:
             name, operands = equation.primitive.name, tuple(map(read, equation.invars))
-            if name in _CALLS:
-                results = inline(equation.params[_CALLS[name]], operands)
+            if name in PLAIN_CALLS:
+                results = inline(equation.params[PLAIN_CALLS[name]], operands)
             elif name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
                 results = inline(equation.params["call_jaxpr"], operands)
             elif equation.primitive is routine_p:

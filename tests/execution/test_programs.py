@@ -19,6 +19,7 @@ from gnejax.execution.function import Function
 from gnejax.execution.interpreter import rules
 from gnejax.execution.interpreter.blocks import Interpreter
 from gnejax.execution.program import Program
+from gnejax.linalg.factorisations import lu_solver
 
 X = np.array([0.3, 1.7, 2.5])
 
@@ -33,6 +34,18 @@ def ran_on_numpy(result):
 
 def count_to(n):
     return jax.lax.while_loop(lambda i: i < n, lambda i: i + 1, jnp.zeros_like(n))
+
+
+def test_factors_made_on_numpy_never_reach_a_compiled_loop():
+    """A scan that stacks complex numbers is left to XLA, which numbers the pivots differently."""
+    matrix = np.random.default_rng(0).normal(size=(3, 3))
+
+    def solves(matrix, sides):
+        solve = lu_solver(matrix)
+        return jax.lax.map(lambda b: 1j * solve(b), sides)
+
+    found = program_of(solves, matrix, np.eye(3))(matrix, np.eye(3))
+    assert_allclose(found, 1j * np.linalg.inv(matrix).T)
 
 
 def test_a_first_call_compiles_nothing():

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from gnejax.execution.interpreter import control
+from gnejax.execution.interpreter import NeedsCompilingError, control
 from gnejax.execution.interpreter.meter import (
     ENTRY_SECONDS,
     STEP_SECONDS,
@@ -22,21 +22,19 @@ from gnejax.execution.interpreter.meter import (
     current_meter,
 )
 from gnejax.execution.interpreter.rules import on_numpy, on_xla, to_numpy
+from gnejax.execution.jaxprs import PLAIN_CALLS
 from gnejax.execution.routines import routine_p
 
 # Primitives that only call the jaxpr in this parameter, now that nothing will transform them
-_CALLS = {
-    "closed_call": "call_jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr",
-    "custom_vmap_call": "call", "jit": "jaxpr", "remat2": "jaxpr",
-}  # fmt: skip
+_CALLS = PLAIN_CALLS | {
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "custom_vmap_call": "call",
+}
 _IDENTITIES = ("name", "optimization_barrier", "stop_gradient", "xla_metadata_value")
 _VIEWS = ("broadcast_in_dim", "dynamic_slice", "reshape", "slice", "split", "squeeze", "transpose")
 _SHORT_CALL = 40  # Equations. A longer call is a block of its own, which its callers share.
 _LARGEST_CONSTANT = 2**16  # Entries. Larger results are not kept from one run to the next.
-
-
-class NeedsCompilingError(Exception):
-    """A jaxpr handles something that is not an array, such as a mutable reference."""
 
 
 class Interpreter:

@@ -4,31 +4,30 @@ Each rule takes the equation and `block`, which turns a jaxpr into a function of
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from jax.extend import core
 
+from gnejax.execution.interpreter import NeedsCompilingError, OnNumpy
 from gnejax.execution.interpreter.rules import has_plain_type, on_xla
 from gnejax.execution.jaxprs import equations_in
 from gnejax.execution.routines import routine_p
-
-Function = Callable[..., Sequence[Any]]
 
 # A scan is compiled on its own if it runs this many equations, and is so long that compiling its
 # body costs about ten calls on NumPy. A solve calls a game's functions hundreds of times.
 _MANY_EQUATIONS, _LONG = 5_000, 100
 
 
-def _cond(equation: Any, block: Callable[[Any], Function]) -> Function:
+def _cond(equation: Any, block: Callable[[Any], OnNumpy]) -> OnNumpy:
     """A branch is prepared when it is first taken, since most never are."""
     branches = equation.params["branches"]
     branch = functools.cache(lambda index: block(branches[min(max(index, 0), len(branches) - 1)]))
     return lambda index, *operands: branch(int(index))(*operands)
 
 
-def _while(equation: Any, block: Callable[[Any], Function]) -> Function:
+def _while(equation: Any, block: Callable[[Any], OnNumpy]) -> OnNumpy:
     """Under `vmap` the test gives a flag for each lane, and a lane that is done keeps its state."""
     params = equation.params
     test, body = block(params["cond_jaxpr"]), functools.cache(lambda: block(params["body_jaxpr"]))
@@ -52,17 +51,17 @@ def _while(equation: Any, block: Callable[[Any], Function]) -> Function:
     if not params["cond_jaxpr"].out_avals[0].shape:
         return alone
     is_plain = all(has_plain_type(var.aval) for var in equation.outvars)
-    return in_step if is_plain else on_xla(equation.primitive, params)
+    return in_step if is_plain else _compiled_alone(equation)
 
 
-def _scan(equation: Any, block: Callable[[Any], Function]) -> Function:
+def _scan(equation: Any, block: Callable[[Any], OnNumpy]) -> OnNumpy:
     params, results = equation.params, [var.aval for var in equation.outvars]
     jaxpr, length = params["jaxpr"], params["length"]
     # What is scanned over, or stacked, has one more axis outside the body than in it.
     unscanned = _count_alike([var.aval for var in equation.invars], jaxpr.in_avals)
     carried = _count_alike(results, jaxpr.out_avals)
     if not all(map(has_plain_type, results[carried:])) or _repays_compiling(jaxpr, length):
-        return on_xla(equation.primitive, params)
+        return _compiled_alone(equation)
     body, order = block(jaxpr), range(length)[:: -1 if params["reverse"] else 1]
 
     def scan(*operands: Any) -> Sequence[Any]:
@@ -84,11 +83,20 @@ def _count_alike(outside: Sequence[Any], inside: Sequence[Any]) -> int:
 
 
 def _repays_compiling(body: core.ClosedJaxpr, length: int) -> bool:
-    """Never with a routine inside, whose operands only NumPy may be able to read."""
-    if length < _LONG:
+    if length < _LONG or _has_routine([body]):
         return False
-    primitives = [equation.primitive for equation in equations_in(body)]
-    return length * len(primitives) >= _MANY_EQUATIONS and routine_p not in primitives
+    return length * sum(1 for _ in equations_in(body)) >= _MANY_EQUATIONS
+
+
+def _compiled_alone(equation: Any) -> OnNumpy:
+    if _has_routine(core.jaxprs_in_params(equation.params)):
+        raise NeedsCompilingError
+    return on_xla(equation.primitive, equation.params)
+
+
+def _has_routine(jaxprs: Iterable[Any]) -> bool:
+    """Its operands may have been made on NumPy, in a form that XLA's code would misread."""
+    return any(each.primitive is routine_p for jaxpr in jaxprs for each in equations_in(jaxpr))
 
 
 RULES = {"cond": _cond, "scan": _scan, "while": _while}

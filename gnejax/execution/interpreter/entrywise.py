@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-Function = Callable[..., Any]
+from gnejax.execution.interpreter import OnNumpy
 
-_SAME: dict[str, Function] = {
+_SAME: dict[str, OnNumpy] = {
     "abs": operator.abs, "add": operator.add, "add_any": operator.add, "mul": operator.mul,
     "neg": operator.neg, "sub": operator.sub, "max": np.maximum, "min": np.minimum,
     "eq": operator.eq, "ne": operator.ne, "lt": operator.lt, "le": operator.le,
@@ -29,11 +29,11 @@ _SAME: dict[str, Function] = {
 }  # fmt: skip
 
 
-def _whatever_the_types(function: Function) -> Callable[..., Function]:
+def _whatever_the_types(function: OnNumpy) -> Callable[..., OnNumpy]:
     return lambda operands, result: function
 
 
-def _div(operands: Any, result: Any) -> Function:
+def _div(operands: Any, result: Any) -> OnNumpy:
     """Whole numbers round towards zero, and dividing one by zero sets every bit."""
     if result.dtype.kind == "f":
         return operator.truediv
@@ -41,25 +41,25 @@ def _div(operands: Any, result: Any) -> Function:
     return lambda a, b: np.where(b == 0, every_bit, (a - np.fmod(a, b)) // b)
 
 
-def _rem(operands: Any, result: Any) -> Function:
+def _rem(operands: Any, result: Any) -> OnNumpy:
     """It has the sign of the dividend. Dividing a whole number by zero leaves all of it."""
     if result.dtype.kind == "f":
         return np.fmod
     return lambda a, b: np.where(b == 0, a, np.fmod(a, b))
 
 
-def _pow(operands: Any, result: Any) -> Function:
+def _pow(operands: Any, result: Any) -> OnNumpy:
     """`np.power` takes a square root for the exponent ½, which is wrong at -∞."""
     return lambda a, b: np.float_power(a, b).astype(result.dtype)
 
 
-def _integer_pow(operands: Any, result: Any, *, y: int) -> Function:
+def _integer_pow(operands: Any, result: Any, *, y: int) -> OnNumpy:
     if y == 2:
         return _SAME["square"]
     return (lambda a: a**y) if y >= 0 else (lambda a: 1 / a**-y)
 
 
-def _round(operands: Any, result: Any, *, rounding_method: Any) -> Function:
+def _round(operands: Any, result: Any, *, rounding_method: Any) -> OnNumpy:
     def away_from_zero(a: Any) -> Any:
         whole = np.trunc(a)
         return np.where(np.abs(a - whole) >= 0.5, whole + np.sign(a), whole)
@@ -67,17 +67,17 @@ def _round(operands: Any, result: Any, *, rounding_method: Any) -> Function:
     return np.rint if rounding_method.name == "TO_NEAREST_EVEN" else away_from_zero
 
 
-def _shift(function: Function, kind: str) -> Callable[..., Function]:
+def _shift(function: OnNumpy, kind: str) -> Callable[..., OnNumpy]:
     """A shift of the bits as a signed ("i") or unsigned ("u") number."""
 
-    def rule(operands: Any, result: Any) -> Function:
+    def rule(operands: Any, result: Any) -> OnNumpy:
         seen = np.dtype(f"{kind}{result.dtype.itemsize}")
         return lambda a, b: function(a.astype(seen), b.astype(seen)).astype(result.dtype)
 
     return rule
 
 
-def _select_n(operands: Any, result: Any) -> Function:
+def _select_n(operands: Any, result: Any) -> OnNumpy:
     which, *cases = operands
     if which.dtype.kind != "b" or len(cases) != 2:
         return lambda which, *cases: np.choose(which.astype(np.intp), cases, mode="clip")
@@ -86,7 +86,7 @@ def _select_n(operands: Any, result: Any) -> Function:
     return lambda which, no, yes: yes if which else no
 
 
-def _convert_element_type(operands: Any, result: Any, *, new_dtype: Any) -> Function:
+def _convert_element_type(operands: Any, result: Any, *, new_dtype: Any) -> OnNumpy:
     """A float that does not fit an integer type saturates, and NaN becomes 0."""
     if operands[0].dtype.kind != "f" or result.dtype.kind not in "iu":
         return lambda a: np.asarray(a).astype(new_dtype)[()]
@@ -100,7 +100,7 @@ def _convert_element_type(operands: Any, result: Any, *, new_dtype: Any) -> Func
     return saturating
 
 
-def _bitcast_convert_type(operands: Any, result: Any, *, new_dtype: Any) -> Function:
+def _bitcast_convert_type(operands: Any, result: Any, *, new_dtype: Any) -> OnNumpy:
     return lambda a: np.ravel(a).view(new_dtype).reshape(result.shape)
 
 

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from jax.lax import GatherScatterMode
 
-Function = Callable[..., Any]
+from gnejax.execution.interpreter import OnNumpy
 
 
-def _iota(operands: Any, result: Any, *, dtype: Any, shape: Any, dimension: int) -> Function:
+def _iota(operands: Any, result: Any, *, dtype: Any, shape: Any, dimension: int) -> OnNumpy:
     return lambda: np.broadcast_to(_ramp(shape, dimension).astype(dtype), shape)
 
 
-def _empty(operands: Any, result: Any, *, shape: Any, dtype: Any) -> Function:
+def _empty(operands: Any, result: Any, *, shape: Any, dtype: Any) -> OnNumpy:
     return lambda: np.zeros(shape, dtype)
 
 
@@ -35,11 +35,11 @@ def _window(shape: Sequence[int], sizes: Sequence[int], starts: Sequence[Any]) -
     return tuple(slices)
 
 
-def _dynamic_slice(operands: Any, result: Any, *, slice_sizes: Any) -> Function:
+def _dynamic_slice(operands: Any, result: Any, *, slice_sizes: Any) -> OnNumpy:
     return lambda a, *starts: a[_window(a.shape, slice_sizes, starts)]
 
 
-def _dynamic_update_slice(operands: Any, result: Any) -> Function:
+def _dynamic_update_slice(operands: Any, result: Any) -> OnNumpy:
     def update(a: Any, new: Any, *starts: Any) -> np.ndarray:
         a = np.array(a)
         a[_window(a.shape, new.shape, starts)] = new
@@ -88,7 +88,7 @@ def _gather(
     slice_sizes: Any,
     mode: Any,
     fill_value: Any,
-) -> Function | None:
+) -> OnNumpy | None:
     if mode == GatherScatterMode.ONE_HOT or not math.prod(operands[0].shape):
         return None
     windows = _Windows(operands[0].shape, result.shape, dimension_numbers)
@@ -105,7 +105,7 @@ def _gather(
     return filling
 
 
-def _scatter(write: Function) -> Callable[..., Function | None]:
+def _scatter(write: OnNumpy) -> Callable[..., OnNumpy | None]:
     """`write(array, places, values)` changes a vector in place."""
 
     def rule(
@@ -116,7 +116,7 @@ def _scatter(write: Function) -> Callable[..., Function | None]:
         mode: Any,
         update_jaxpr: Any,
         update_consts: Any,
-    ) -> Function | None:
+    ) -> OnNumpy | None:
         if (write is np.put and update_jaxpr is not None) or not math.prod(result.shape):
             return None
         windows = _Windows(result.shape, operands[2].shape, dimension_numbers)

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-Function = Callable[..., Any]
+from gnejax.execution.interpreter import OnNumpy
 
 _FILLED = 4096  # Entries. Filling a smaller array is quicker than making a broadcast view.
 
 
 def _broadcast_in_dim(
     operands: Any, result: Any, *, shape: Any, broadcast_dimensions: Any
-) -> Function | None:
+) -> OnNumpy | None:
     if list(broadcast_dimensions) != sorted(broadcast_dimensions):
         return None
     sizes = dict(zip(broadcast_dimensions, operands[0].shape, strict=True))
@@ -32,7 +32,7 @@ def _broadcast_in_dim(
     return lambda a: np.broadcast_to(a.reshape(kept), shape)
 
 
-def _reshape(operands: Any, result: Any, *, new_sizes: Any, dimensions: Any) -> Function:
+def _reshape(operands: Any, result: Any, *, new_sizes: Any, dimensions: Any) -> OnNumpy:
     if dimensions is None:
         return lambda a: a.reshape(new_sizes)
     return lambda a: a.transpose(dimensions).reshape(new_sizes)
@@ -40,28 +40,28 @@ def _reshape(operands: Any, result: Any, *, new_sizes: Any, dimensions: Any) -> 
 
 def _slice(
     operands: Any, result: Any, *, start_indices: Any, limit_indices: Any, strides: Any
-) -> Function:
+) -> OnNumpy:
     index = tuple(map(slice, start_indices, limit_indices, strides or itertools.repeat(1)))
     return lambda a: a[index]
 
 
-def _split(operands: Any, results: Any, *, sizes: Any, axis: int) -> Function:
+def _split(operands: Any, results: Any, *, sizes: Any, axis: int) -> OnNumpy:
     ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
     parts = [(*[slice(None)] * axis, slice(start, stop)) for start, stop in ends]
     return lambda a: [a[part] for part in parts]
 
 
-def _stack(operands: Any, result: Any, *, axis: int) -> Function:
+def _stack(operands: Any, result: Any, *, axis: int) -> OnNumpy:
     order = np.insert(np.arange(1, len(result.shape)), axis, 0).tolist()
     return lambda *parts: np.array(parts).transpose(order)
 
 
-def _unstack(operands: Any, results: Any, *, axis: int) -> Function:
+def _unstack(operands: Any, results: Any, *, axis: int) -> OnNumpy:
     parts = [(*[slice(None)] * axis, i) for i in range(len(results))]
     return lambda a: [a[part] for part in parts]
 
 
-def _pad(operands: Any, result: Any, *, padding_config: Any) -> Function:
+def _pad(operands: Any, result: Any, *, padding_config: Any) -> OnNumpy:
     """Negative padding cuts entries off."""
     sources, targets = [], []
     for size, length, (before, _, between) in zip(

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-Function = Callable[..., Any]
+from gnejax.execution.interpreter import OnNumpy
 
 
-def _reduce(ufunc: np.ufunc) -> Callable[..., Function]:
-    def rule(operands: Any, result: Any, *, axes: Any) -> Function:
+def _reduce(ufunc: np.ufunc) -> Callable[..., OnNumpy]:
+    def rule(operands: Any, result: Any, *, axes: Any) -> OnNumpy:
         axes, dtype = tuple(axes), result.dtype
         if ufunc.identity is not None:
             return lambda a: ufunc.reduce(a, axes, dtype)
@@ -27,21 +27,21 @@ def _extremes(dtype: np.dtype) -> tuple[Any, Any]:
     return (False, True) if dtype.kind == "b" else (-np.inf, np.inf)
 
 
-def _accumulate(ufunc: np.ufunc) -> Callable[..., Function]:
-    def rule(operands: Any, result: Any, *, axis: int, reverse: bool) -> Function:
+def _accumulate(ufunc: np.ufunc) -> Callable[..., OnNumpy]:
+    def rule(operands: Any, result: Any, *, axis: int, reverse: bool) -> OnNumpy:
         order = (*[slice(None)] * axis, slice(None, None, -1 if reverse else 1))
         return lambda a: ufunc.accumulate(a[order], axis, result.dtype)[order]
 
     return rule
 
 
-def _position(find: Function) -> Callable[..., Function]:
+def _position(find: OnNumpy) -> Callable[..., OnNumpy]:
     return lambda *_, axes, index_dtype: lambda a: find(a, axes[0]).astype(index_dtype)
 
 
 def _sort(
     operands: Any, results: Any, *, dimension: int, is_stable: bool, num_keys: int
-) -> Function:
+) -> OnNumpy:
     def sort(*arrays: Any) -> list[np.ndarray]:
         order = np.lexsort(arrays[:num_keys][::-1], dimension)
         return [np.take_along_axis(a, order, dimension) for a in arrays]
@@ -51,7 +51,7 @@ def _sort(
 
 def _dot_general(
     operands: Any, result: Any, *, dimension_numbers: Any, preferred_element_type: Any
-) -> Function:
+) -> OnNumpy:
     """As one product of stacks of matrices."""
     summed, batch = dimension_numbers
     ranks = [len(each.shape) for each in operands]
@@ -59,7 +59,7 @@ def _dot_general(
     if is_plain and operands[0].dtype == operands[1].dtype == result.dtype:
         return np.matmul
 
-    def as_stack(side: int) -> Function:
+    def as_stack(side: int) -> OnNumpy:
         shape = operands[side].shape
         free = [axis for axis in range(len(shape)) if axis not in (*summed[side], *batch[side])]
         groups = (batch[side], summed[side], free) if side else (batch[side], free, summed[side])

@@ -7,15 +7,13 @@ subnormal numbers, which XLA's CPU code flushes to zero.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
-from gnejax.execution.interpreter import entrywise, indexing, moves, reductions
-
-Function = Callable[..., Any]
+from gnejax.execution.interpreter import OnNumpy, entrywise, indexing, moves, reductions
 
 RULES = entrywise.RULES | moves.RULES | reductions.RULES | indexing.RULES
 
@@ -30,7 +28,7 @@ _KEPT_PROGRAMS = 256  # Of single primitives. Each takes tens of milliseconds to
 
 def on_numpy(
     primitive: Any, params: dict[str, Any], operands: Sequence[Any], results: Sequence[Any]
-) -> Function | None:
+) -> OnNumpy | None:
     """The primitive as a NumPy function. None if there is no rule for it, or for these types."""
     rule = RULES.get(primitive.name)
     if rule is None or not all(has_plain_type(each) for each in (*operands, *results)):
@@ -44,7 +42,7 @@ def on_numpy(
         return None
 
 
-def on_xla(primitive: Any, params: dict[str, Any]) -> Function:
+def on_xla(primitive: Any, params: dict[str, Any]) -> OnNumpy:
     """The primitive as a program of its own, which is compiled when it is first called."""
     if all(isinstance(value, int | str | tuple | np.dtype | None) for value in params.values()):
         program = _shared_program(primitive, tuple(params.items()))
@@ -70,7 +68,7 @@ def to_numpy(array: Any, dtype: Any = None) -> Any:
     return np.asarray(array, dtype)[()]
 
 
-def _program(primitive: Any, params: tuple[tuple[str, Any], ...]) -> Function:
+def _program(primitive: Any, params: tuple[tuple[str, Any], ...]) -> OnNumpy:
     def apply(*operands: Any) -> Any:
         return primitive.bind(*operands, **primitive.get_bind_params(dict(params)))
 
