@@ -10,17 +10,18 @@ from jax import Array
 
 from gnejax import memory
 from gnejax.linalg import factorisations
-from gnejax.linalg.ordering import Fill, find_fill, orders
+from gnejax.linalg.fill import Fill, find_fill
+from gnejax.linalg.ordering import cheapest_schedule
 from gnejax.linalg.precision import precision
 from gnejax.linalg.schedule import Schedule
 from gnejax.linalg.sparse import Pattern, collect
 from gnejax.linalg.sparse_lu import SparseLU
 
-_BYTES_PER_FILL = 200  # For an entry of L: both triangles in padded tiles, tables and their making
+_TILE_COPIES = 4  # Of the factors, with their indices, while they are made and used
+_BYTES_PER_UPDATE = 60  # Of one tile by two others: its tables and their making
 _DENSE_COPIES = 4  # Of a dense matrix, while it is assembled and factorised
 _DENSE_SPEED = 4  # How many times faster a multiplication is in LAPACK than in small tiles
 _KERNEL_SIZE = 100  # Up to this size, tiles win by staying inside a CPU kernel.
-_SCHUR_GROWTH = 30  # The most entries that an ordering may examine, against the matrix's
 
 
 class Factored(NamedTuple):
@@ -33,14 +34,16 @@ class Factored(NamedTuple):
 class Direct(abc.ABC):
     """How to factorise the square matrices of one pattern, which need not be symmetric."""
 
+    position: np.ndarray | None = None  # When each unknown is eliminated, if that is fixed
+
     @abc.abstractmethod
     def factorise(
         self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
     ) -> Factored:
         """Factorise the matrix with these entries, plus a diagonal, all scaled to order 1.
 
-        Without pivoting, the diagonal also moves a little the way of `signs`, so the result is
-        approximate and wants refining.
+        Without pivoting, a diagonal entry near zero is moved a little the way of `signs`, so the
+        result is approximate and wants refining.
         """
 
 
@@ -71,7 +74,7 @@ class Tiled(Direct):
     def __init__(self, pattern: Pattern, schedule: Schedule) -> None:
         every = np.arange(pattern.shape[0], dtype=np.int32)
         rows, columns = np.append(pattern.rows, every), np.append(pattern.columns, every)
-        self.schedule = schedule
+        self.schedule, self.position = schedule, schedule.position
         self._plain = SparseLU(rows, columns, schedule)
         self._transposed = SparseLU(columns, rows, schedule)
 
@@ -79,46 +82,44 @@ class Tiled(Direct):
         self, values: Array, diagonal: Array, signs: Array, transposed: bool = False
     ) -> Factored:
         lu = self._transposed if transposed else self._plain
-        shift = precision(values.dtype).pivot * signs
-        pivots, *factors = lu.factorise(jnp.concatenate([values, diagonal + shift]), shift / 2)
+        least = precision(values.dtype).pivot
+        missing = jnp.clip(least - signs * diagonal, 0, least)
+        entries = jnp.concatenate([values, diagonal + signs * missing])
+        pivots, *factors = lu.factorise(entries, signs * least / 2)
         return Factored(lambda b: lu.solve(*factors, b)[0], pivots)
 
 
 def choose(
-    pattern: Pattern, leading: int, most_work: float = np.inf, pivoting: bool = True
+    pattern: Pattern,
+    leading: int,
+    most_work: float = np.inf,
+    pivoting: bool = True,
+    order: np.ndarray | None = None,
 ) -> Direct | None:
     """The faster factorisation, or None if it takes over `most_work` or does not fit in memory.
 
     The first `leading` unknowns are variables. Without `pivoting`, the pivots are always known.
+    An `order` of elimination saves the search for one.
     """
+    from scipy import sparse
+
     size = pattern.shape[0]
     if size <= factorisations.SMALL:
-        nothing = np.zeros(0, np.int32)
-        one_tile = Schedule(Fill(np.arange(size, dtype=np.int32), nothing, nothing, 0), size)
-        unpivoted = Tiled(pattern, one_tile)
+        unpivoted = Tiled(pattern, Schedule(Fill.dense(size), size))
         return Pivoted(pattern, unpivoted) if pivoting else unpivoted
-
-    available, dense_work = memory.available_bytes(), size**3 / 3 / _DENSE_SPEED
-    dense = pivoting and size > _KERNEL_SIZE and dense_work <= most_work
-    dense &= _DENSE_COPIES * 8 * size**2 <= available
-    limit = dense_work if dense else most_work
-    schedule = _cheapest_schedule(pattern, leading, limit, available // _BYTES_PER_FILL)
-    if schedule and not (dense and schedule.cost > dense_work):
-        return Tiled(pattern, schedule)
-    return Pivoted(pattern) if dense else None
-
-
-def _cheapest_schedule(
-    pattern: Pattern, leading: int, most_work: float, most_entries: int
-) -> Schedule | None:
-    from scipy import sparse
 
     ones = np.ones(len(pattern), bool)
     graph = sparse.coo_array((ones, (pattern.rows, pattern.columns)), pattern.shape).tocsr()
     graph = graph + graph.T
-    best = None
-    for order in orders(graph, leading, min(_SCHUR_GROWTH * graph.nnz, most_entries)):
-        if fill := find_fill(graph, order, best.cost if best else most_work, most_entries):
-            schedule = Schedule.cheapest(fill)
-            best = schedule if best is None or schedule.cost < best.cost else best
-    return best
+    if order is None:
+        schedule = cheapest_schedule(graph, leading)
+    else:
+        schedule = Schedule.cheapest(find_fill(graph, order))
+
+    available, dense_work = memory.available_bytes(), size**3 / 3 / _DENSE_SPEED
+    dense = pivoting and size > _KERNEL_SIZE and dense_work <= most_work
+    dense &= _DENSE_COPIES * 8 * size**2 <= available
+    needed = _TILE_COPIES * 8 * schedule.entries + _BYTES_PER_UPDATE * schedule.products
+    if needed <= available and schedule.cost <= (dense_work if dense else most_work):
+        return Tiled(pattern, schedule)
+    return Pivoted(pattern) if dense else None

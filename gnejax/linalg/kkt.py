@@ -54,6 +54,7 @@ class System:
         jacobian: Pattern,
         most_work: float = np.inf,
         pivoting: bool = True,
+        order: np.ndarray | None = None,
     ) -> "System | None":
         """None if a factorisation takes over `most_work` multiplications, or too much memory."""
         rows, variables = jacobian.shape
@@ -62,7 +63,7 @@ class System:
             np.concatenate([hessian.columns, variables + normals.rows, jacobian.columns]),
             (variables + rows, variables + rows),
         )
-        solver = direct.choose(pattern, variables, most_work, pivoting)
+        solver = direct.choose(pattern, variables, most_work, pivoting, order)
         return None if solver is None else cls(pattern, solver)
 
     def factorise(self, matrix: Matrix, transposed: bool = False) -> "Solver":

@@ -12,7 +12,7 @@ class Precision(NamedTuple):
     eps: float
     tol: float  # The default tolerance on the residual
     ridge: float  # Relative regularisation, which makes dependent rows solvable
-    pivot: float  # The same where the order of pivots is fixed: its inverse multiplies rounding.
+    pivot: float  # The same where the order of pivots is fixed. Its square must exceed eps.
     cancellation: float  # The share of |F| in the residual's scale: room for rounding in F - Nᵀμ
     zero: float  # A variable counts as zero below this share of the largest value that it took,
     zero_cap: float  # and that value is capped, so that a bound of 1e20 does not make 1 a zero.
@@ -24,7 +24,7 @@ class Precision(NamedTuple):
 def precision(dtype: Any) -> Precision:
     eps, faint = float(np.finfo(dtype).eps), float(np.finfo(dtype).tiny) ** 0.75
     if eps < 1e-10:
-        return Precision(eps, 1e-10, 1e-11, 1e-8, 1e-3, 1e-14, 1e6, faint, 1e15)
+        return Precision(eps, 1e-10, 1e-11, 1e-7, 1e-3, 1e-14, 1e6, faint, 1e15)
     return Precision(eps, 1e-5, 1e-5, 3e-4, 1e-1, 1e-9, 1e2, faint, 1e12)
 
 

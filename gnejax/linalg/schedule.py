@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnejax.linalg.ordering import Fill
+from gnejax.linalg.fill import Fill
 
 SMALL_TILE = 4  # One AVX2 register of float64 to a row. Larger tiles hold more zeros.
 _LARGE_TILE = 32  # Large enough to repay a call of the matrix library
@@ -27,37 +27,40 @@ class Updates(NamedTuple):
     right: np.ndarray
 
 
+class Tiles(NamedTuple):
+    """The tiles of L off the diagonal, column by column."""
+
+    row: np.ndarray
+    column: np.ndarray
+    lower: np.ndarray  # The index of each
+    upper: np.ndarray  # That of its mirror image in U
+
+
 class Schedule:
-    """The tables of one pattern.
+    """The tables of one pattern. Those that grow with the fill are made when first asked for.
 
     Attributes:
         tile: The side of a tile.
         position: The place of each unknown in the reordered matrix.
         order: The unknown at each place. The last tile is padded with the number of unknowns.
         first: For each pivot, and one more, the index of its diagonal tile.
-        lower, upper: For each tile of L off the diagonal, its index and that of its mirror image.
-        row, column: Its place, in tiles.
+        products: Of two tiles, in a factorisation.
         cost: The time of a factorisation, in multiplications of small tiles' entries.
     """
 
     def __init__(self, fill: Fill, tile: int) -> None:
         size = len(fill.position)
         self.tile, self.pivots = tile, -(-size // tile)
-        self.position = fill.position
+        self.position = fill.position.astype(np.int32)
         self.order = np.full(self.pivots * tile, size, np.int32)
         self.order[fill.position] = np.arange(size)
 
-        row, column = fill.rows // tile, fill.columns // tile
-        self._keys = np.unique((column * np.int64(self.pivots) + row)[row > column])
-        self.column, self.row = np.array(np.divmod(self._keys, self.pivots), np.int32)
-        self._count = np.bincount(self.column, minlength=self.pivots)
+        self._runs = fill.runs.in_tiles(tile)
+        self._count = self._runs.counts(self.pivots)
         self._before = np.concatenate([[0], np.cumsum(self._count)])
         self.first = (2 * self._before + np.arange(self.pivots + 1)).astype(np.int32)
-        within = np.arange(len(self.row)) - self._before[self.column]
-        self.lower = (self.first[self.column] + 1 + within).astype(np.int32)
-        self.upper = (self.lower + self._count[self.column]).astype(np.int32)
-        products = int(((self._count + 1) ** 2).sum())
-        self.cost = products * tile**3 / (_LARGE_SPEED if tile == _LARGE_TILE else 1)
+        self.products = ((self._count + 1.0) ** 2).sum()
+        self.cost = self.products * tile**3 / (_LARGE_SPEED if tile == _LARGE_TILE else 1)
 
     @classmethod
     def cheapest(cls, fill: Fill) -> "Schedule":
@@ -65,17 +68,31 @@ class Schedule:
         return min((cls(fill, tile) for tile in (SMALL_TILE, _LARGE_TILE)), key=lambda s: s.cost)
 
     @functools.cached_property
+    def below(self) -> Tiles:
+        column, row = np.array(np.divmod(self._keys, self.pivots), np.int32)
+        within = np.arange(len(row)) - self._before[column]
+        lower = (self.first[column] + 1 + within).astype(np.int32)
+        return Tiles(row, column, lower, (lower + self._count[column]).astype(np.int32))
+
+    @functools.cached_property
+    def _keys(self) -> np.ndarray:
+        row, column = self._runs.entries()
+        return np.sort(column * self.pivots + row)
+
+    @functools.cached_property
     def updates(self) -> Updates:
         # Each pair of tiles below a pivot updates one tile. If that is not stored, they have no
         # column in common, and their product is zero.
-        pairs = self._count[self.column]
+        pairs = self._count[self.below.column]
         left = np.repeat(np.arange(len(pairs), dtype=np.int32), pairs)
-        offsets = np.cumsum(pairs) - pairs - self._before[self.column]
+        offsets = np.cumsum(pairs) - pairs - self._before[self.below.column]
         right = np.arange(len(left), dtype=np.int32) - offsets.astype(np.int32)[left]
-        target = self._tile_at(self.row[left], self.row[right])
+        target = self._tile_at(self.below.row[left], self.below.row[right])
         left, right, target = (table[target >= 0] for table in (left, right, target))
-        first = np.searchsorted(self.column[left], np.arange(self.pivots + 1))
-        return Updates(first.astype(np.int32), target, self.lower[left], self.upper[right])
+        first = np.searchsorted(self.below.column[left], np.arange(self.pivots + 1))
+        return Updates(
+            first.astype(np.int32), target, self.below.lower[left], self.below.upper[right]
+        )
 
     @property
     def is_dense(self) -> bool:
@@ -85,7 +102,7 @@ class Schedule:
     @property
     def entries(self) -> int:
         """How many numbers the tiles hold."""
-        return int(self.first[-1]) * self.tile**2
+        return int(2 * self._before[-1] + self.pivots) * self.tile**2
 
     def places(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Where these entries of the matrix lie in the ravelled tiles."""
@@ -98,6 +115,6 @@ class Schedule:
         if len(self._keys):
             keys = np.minimum(row, column) * np.int64(self.pivots) + np.maximum(row, column)
             at = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-            side = np.where(row > column, self.lower[at], self.upper[at])
+            side = np.where(row > column, self.below.lower[at], self.below.upper[at])
             found = np.where(self._keys[at] == keys, side, found)
         return found.astype(np.int32)

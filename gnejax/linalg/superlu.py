@@ -8,6 +8,8 @@ import numpy as np
 # small change is lost in their rounding.
 _PUSHES = (1, 2, 4, 4, 8, 8)
 _SHORTFALL = 0.999  # A pivot that has been aimed at the least may fall short by rounding.
+# Padding small supernodes with zeros, as it does by default, takes a sixth longer on KKT matrices.
+_OPTIONS: dict[str, Any] = {"relax": 1, "panel_size": 8, "options": {"SymmetricMode": True}}
 
 
 class Factors(np.ndarray):
@@ -73,6 +75,6 @@ class SuperLU:
             return None
         matrix = csc_array((entries, self._rows, self._starts), shape)
         try:
-            return splu(matrix, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+            return splu(matrix, "NATURAL", diag_pivot_thresh=0, **_OPTIONS)
         except RuntimeError:
             return None

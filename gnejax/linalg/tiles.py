@@ -62,7 +62,7 @@ def factorise(schedule: Schedule, width: int, tiles: Array, least: Array) -> Arr
             target, left, right = (_at(table, i) for table in schedule.updates[1:])
             return target, _at(tiles, target) - _product(_at(tiles, left), _at(tiles, right))
 
-        if not len(schedule.row):
+        if not len(schedule.below.row):
             return tiles
         tiles = _each(width, first + 1, middle, below, tiles)
         tiles = _each(width, middle, last, beside, tiles)
@@ -85,22 +85,24 @@ def solve(schedule: Schedule, width: int, tiles: Array, b: Array) -> Array:
         known = _apply(_triangles(_at(tiles, diagonal))[0], _at(x, pivot))
 
         def subtract(i: Array, x: Array) -> tuple[Array, Array]:
-            row = _at(schedule.row, i)
-            return row, _at(x, row) - _apply(_at(tiles, _at(schedule.lower, i)), known)
+            row = _at(schedule.below.row, i)
+            return row, _at(x, row) - _apply(_at(tiles, _at(schedule.below.lower, i)), known)
 
         x = _put(x, pivot, known)
-        return _each(width, start, stop, subtract, x) if len(schedule.row) else x
+        return _each(width, start, stop, subtract, x) if len(schedule.below.row) else x
 
     def backward(done: Array, x: Array) -> Array:
         pivot = schedule.pivots - 1 - done
         diagonal, start, stop = span(pivot)
 
         def term(i: Array) -> Array:
-            return _apply(_at(tiles, _at(schedule.upper, i)), _at(x, _at(schedule.row, i)))
+            return _apply(
+                _at(tiles, _at(schedule.below.upper, i)), _at(x, _at(schedule.below.row, i))
+            )
 
         rest = (
             _less_sum(width, start, stop, term, _at(x, pivot))
-            if len(schedule.row)
+            if len(schedule.below.row)
             else _at(x, pivot)
         )
         return _put(x, pivot, _apply(_triangles(_at(tiles, diagonal))[1], rest))

@@ -108,7 +108,13 @@ class Structure:
         copies, rows = np.unique(pairs, return_inverse=True)
         source, owner = np.array(np.divmod(copies, layout.players), np.int32)
         copied = Pattern(rows.astype(np.int32), normals.columns, (len(copies), layout.size))
-        system = self._fitting(kkt.System.of(self.hessian[1], copied, copied, pivoting=False))
+        # With each copy in its row's place, the order of the whole matrix serves this part of it.
+        position, order = self.slope.system.direct.position, None
+        if position is not None:
+            places = np.concatenate([position[: layout.size], position[layout.size + source]])
+            order = np.argsort(places, kind="stable")
+        system = kkt.System.of(self.hessian[1], copied, copied, pivoting=False, order=order)
+        system = self._fitting(system)
         return OwnSystem(system, copied, source, np.concatenate([layout.owner, owner]))
 
     def has_fewer_entries(self, limit: int) -> bool:

@@ -9,7 +9,8 @@ from scipy import sparse
 
 from gnejax.execution.function import Function
 from gnejax.linalg import direct, sparse_lu, tiles
-from gnejax.linalg.ordering import find_fill, orders
+from gnejax.linalg.fill import Fill, find_fill
+from gnejax.linalg.ordering import cheapest_schedule
 from gnejax.linalg.refinement import refine
 from gnejax.linalg.schedule import Schedule
 from gnejax.linalg.sparse import Pattern, collect
@@ -66,7 +67,7 @@ def test_solves_match_numpy(name, both_ways, monkeypatch):
 def test_each_way_to_run_the_tables_under_vmap(tile, width):
     pattern, values, diagonal, matrix, b = draw(GRAPHS["mesh"])
     graph, every = GRAPHS["mesh"].tocsr().astype(bool), np.arange(len(b))
-    schedule = Schedule(find_fill(graph, every, np.inf, 10**6), tile)
+    schedule = Schedule(find_fill(graph, every), tile)
     places = schedule.places(np.append(pattern.rows, every), np.append(pattern.columns, every))
     padded = np.append(b, 0)[schedule.order].reshape(-1, tile)
 
@@ -94,7 +95,7 @@ def test_the_pivots_of_a_symmetric_matrix_have_its_inertia(both_ways):
 @pytest.mark.parametrize("tile", [2, 4], ids=["sparse", "dense"])
 def test_a_small_pivot_is_replaced_and_a_nan_shows(tile, both_ways):
     rows, columns = np.indices((3, 3)).reshape(2, -1)
-    schedule = Schedule(find_fill(sparse.csr_array(np.ones((3, 3))), np.arange(3), 99, 99), tile)
+    schedule = Schedule(Fill.dense(3), tile)
     lu, least = SparseLU(rows, columns, schedule), np.array([1e-3, -1e-3, 1e-3])
 
     @Function
@@ -115,19 +116,39 @@ def test_a_small_pivot_is_replaced_and_a_nan_shows(tile, both_ways):
     assert np.isnan(pivots[3, 2]) and np.isnan(x[3]).all()
 
 
-@pytest.mark.parametrize("name", ["mesh", "star"])
-def test_the_fill_is_that_of_dense_elimination(name):
-    graph = GRAPHS[name].tocsr().astype(bool)
-    size = graph.shape[0]
-    for order in orders(graph, size // 2, 10**6):
-        fill = find_fill(graph, order, np.inf, 10**6)
-        final = np.argsort(fill.position)
-        filled = graph.toarray()[final][:, final]
-        for k in range(size):
-            filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
-        assert {*zip(*np.nonzero(np.tril(filled, -1)), strict=True)} == {
-            *zip(*fill[1:3], strict=True)
-        }
+@pytest.mark.parametrize("name", GRAPHS)
+def test_the_fill_and_its_tiles_are_those_of_dense_elimination(name):
+    graph = sparse.csr_array(GRAPHS[name] + GRAPHS[name].T).astype(bool)
+    size, random = graph.shape[0], np.random.default_rng(0)
+    for order in [np.arange(size), *(random.permutation(size) for _ in range(5))]:
+        fill = find_fill(graph, order)
+        filled = eliminated(graph, np.argsort(fill.position))
+        assert filled.sum() == eliminated(graph, order).sum()
+        for side in (1, 3, 4):
+            expected = {(i // side, j // side) for i, j in np.argwhere(filled)}
+            expected = sorted((i, j) for i, j in expected if i > j)
+            runs = fill.runs.in_tiles(side)
+            assert sorted(zip(*runs.entries(), strict=True)) == expected
+            columns = np.array([j for _, j in expected], int)
+            assert (runs.counts(size) == np.bincount(columns, minlength=size)).all()
+
+
+def eliminated(graph, order):
+    filled = graph.toarray()[order][:, order]
+    for k in range(len(order)):
+        filled[k + 1 :, k + 1 :] |= np.outer(filled[k + 1 :, k], filled[k, k + 1 :])
+    return np.tril(filled, -1)
+
+
+def test_a_network_over_time_is_dissected():
+    """For a cube of side n, a band takes about n⁷ multiplications, and dissection a few n⁶."""
+    side = 24
+    line = sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
+    cube = sparse.csr_array(sparse.kronsum(mesh(side), line)).astype(bool)
+    schedule = cheapest_schedule(cube, cube.shape[0])
+    counts = find_fill(cube, np.argsort(schedule.position)).runs.counts(side**3)
+    assert (counts.astype(float) ** 2).sum() < side**7 / 2
+    assert "below" not in vars(schedule)  # No table that grows with the fill was made.
 
 
 def test_a_full_matrix_is_factorised_densely():
