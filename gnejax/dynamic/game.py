@@ -71,6 +71,7 @@ class DynamicGame(Game):
         inequality, equality = map(written.constraint, ("inequality", "equality"))
         super().__init__(players, inequality, equality, defaults)
         self._rows, self._anchored = written.rows, written.anchored
+        self._layout.stepwise, self._layout.row_spans = True, written.spans
         self._motion = Motion(stages, defaults)
 
     @property

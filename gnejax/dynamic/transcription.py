@@ -30,6 +30,7 @@ from gnejax.dynamic.stages import (
     shapes_of,
 )
 from gnejax.model import Player
+from gnejax.model.layout import Span
 from gnejax.model.strategy import Strategy
 
 _NOW, _NEXT = slice(None, -1), slice(1, None)
@@ -53,18 +54,28 @@ class Rows(NamedTuple):
         return values.at[..., self.first : end].set(middle.reshape(*values.shape[:-1], -1))
 
 
+class _Stepwise(NamedTuple):
+    """The rows of one function, with the steps on the first axis of each array."""
+
+    name: str
+    first_step: int
+    values: list[Array]
+
+
 class Transcription:
     """The functions of the ordinary game.
 
     Attributes:
         anchored: Whether agent 0 holds an anchor.
         rows: For each field of `Multipliers` and each owner, or None, once it has been traced.
+        spans: Likewise for each kind of constraint and each owner, how messages name its rows.
     """
 
     def __init__(self, stages: Stages, horizon: int, shared: Limits) -> None:
         self._stages, self._horizon, self._shared = stages, horizon, shared
         self.anchored = bool(stages.dynamics and shared.given() and len(stages.agents) > 1)
         self.rows: dict[tuple[str, int | None], Rows] = {}
+        self.spans: dict[tuple[str, int | None], list[Span]] = {}
 
     def player(self, v: int, start: Any) -> Player:
         agent, label, steps = self._stages.agents[v], self._stages.labels[v], self._horizon
@@ -118,26 +129,34 @@ class Transcription:
         limits = (self._shared if v is None else stages.agents[v]).given()
         x, u = self._states(v, plans, p), controls_of(plans)
 
+        def named(name: str) -> str:
+            return f"shared {name}" if v is None else f"{name} of {stages.labels[v]}"
+
         def limit(name: str) -> Callable[..., Array]:
-            label = f"The shared {name}" if v is None else f"The {name} of {stages.labels[v]}"
-            return functools.partial(stages.rows, limits[name], label, p)
+            return functools.partial(stages.rows, limits[name], f"The {named(name)}", p)
 
         first: list[Array] = []
-        stepwise: list[Array] = []
+        stepwise: list[_Stepwise] = []
         last = []
         if kind == "equality" and v is not None:
-            first, stepwise = self._dynamics(v, plans, p, x if stages.dynamics else x[v])
+            first, moves = self._dynamics(v, plans, p, x if stages.dynamics else x[v])
+            stepwise.append(_Stepwise("dynamics", 0, moves))
         if (name := f"state_{kind}") in limits:
-            stepwise.append(each_step(limit(name), range(1, steps + 1), at(x, _NEXT)))
+            values = each_step(limit(name), range(1, steps + 1), at(x, _NEXT))
+            stepwise.append(_Stepwise(name, 1, [values]))
         if (name := f"control_{kind}") in limits:
-            stepwise.append(each_step(limit(name), range(steps), at(x, _NOW), u))
+            values = each_step(limit(name), range(steps), at(x, _NOW), u)
+            stepwise.append(_Stepwise(name, 0, [values]))
         if (name := f"terminal_{kind}") in limits:
             last.append(limit(name)(steps, at(x, -1)))
 
-        table = [jnp.hstack([part.reshape(steps, -1) for part in stepwise])] if stepwise else []
-        self.rows[kind if v is None else f"own_{kind}", v] = Rows(
-            sum(part.size for part in first), sum(part.shape[1] for part in table)
-        )
+        columns = [values.reshape(steps, -1) for part in stepwise for values in part.values]
+        table = [jnp.hstack(columns)] if columns else []
+        order = Rows(sum(part.size for part in first), sum(part.shape[1] for part in table))
+        self.rows[kind if v is None else f"own_{kind}", v] = order
+        ending = sum(part.size for part in last)
+        spans = _spans(order, stepwise, steps, Span(f"terminal_{kind}", 0, ending))
+        self.spans[kind, v] = [span._replace(label=f"the {named(span.label)}") for span in spans]
         return jnp.concatenate([part.ravel() for part in first + table + last])
 
     def _dynamics(self, v: int, plans: Plans, p: Params, x: Any) -> tuple[list[Array], list[Array]]:
@@ -162,6 +181,16 @@ def one_step_on(prices: Array, axis: int = 0) -> Array:
     source = np.clip(np.arange(1, steps + 1, dtype=np.int32), 0, max(steps - 2, 0))
     source[-1] = steps - 1
     return jnp.take(prices, source, axis)
+
+
+def _spans(order: Rows, stepwise: list[_Stepwise], steps: int, last: Span) -> list[Span]:
+    """The parts of a constraint that has its rows in this order."""
+    spans, start = [Span("start", 0, order.first)], order.first
+    for name, first_step, values in stepwise:
+        width = sum(part.size for part in values) // steps
+        spans.append(Span(name, start, width, "step", steps, order.per_step, first_step))
+        start += width
+    return [*spans, last._replace(start=order.first + steps * order.per_step)]
 
 
 def _differences(a: Any, b: Any) -> list[Array]:

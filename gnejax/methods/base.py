@@ -105,6 +105,14 @@ class PrimalDual(Method):
     def multipliers(self, memory: Any) -> Array:
         """One for each row, to go with the last point proposed."""
 
+    def is_stuck(self, memory: Any) -> Array:
+        """Whether its steps no longer lessen the rows' violation.
+
+        On a problem that is `costless`, it should seek the least violation, with the multipliers
+        of that search.
+        """
+        return jnp.array(False)
+
 
 def number_between(value: Any, argument: str, low: float, high: float) -> float:
     """Check a method's setting, which must lie strictly between two limits."""

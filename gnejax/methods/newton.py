@@ -14,18 +14,19 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.methods.base import Method, Move, PrimalDual, View
 from gnejax.methods.interior.barrier import Barrier, Errors, Iterate
-from gnejax.methods.interior.centring import centre
-from gnejax.methods.interior.line_search import Record, Trial, horizon, search
+from gnejax.methods.interior.centring import centre, mehrotra_start
+from gnejax.methods.interior.correctors import Direction
+from gnejax.methods.interior.jams import Jams
+from gnejax.methods.interior.line_search import Record, horizon, search, whole_step
 from gnejax.methods.interior.regularisation import Regularisation, regularised_direction
-from gnejax.methods.interior.system import Direction, NewtonSystem
+from gnejax.methods.interior.restoration import Restoration
+from gnejax.methods.interior.system import NewtonSystem
 from gnejax.methods.interior.warm import Warmth, place
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.problem import Point, Problem
 from gnejax.model.sparse import SparseProblem
 
-# The iterate is centred afresh after this many short steps in a row, or one that is hopeless.
-_MOST_SHORT, _SHORT, _HOPELESS = 4, 0.02, 1e-3
 _STANDSTILL = 1e3  # Roundings: a step that moves nothing by more has nothing left to gain.
 _VANISHED = 1e-4  # Of its size: at a standstill, a variable below this may belong at zero.
 
@@ -35,10 +36,11 @@ class _Memory(NamedTuple):
     errors: Errors
     regularisation: Regularisation
     record: Record
-    short: Array  # Short steps in a row
+    jams: Jams
     warmth: Warmth
-    target: Array  # Where to centre, if it comes to that
+    restoration: Restoration
     multipliers: Array  # For the judge
+    stuck: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,15 +60,17 @@ class Newton(PrimalDual):
     def init(self, problem: Problem, point: Point) -> _Memory:
         x, rows = point.x, jnp.zeros_like(point.values)
         ones = jnp.ones(len(rows) + 2 * len(x), x.dtype)
+        at = Iterate(x, ones, ones)
         return _Memory(
-            at=Iterate(x, ones, ones),
+            at=at,
             errors=Errors(x, x, rows),
             regularisation=Regularisation(jnp.zeros((), x.dtype), jnp.int32(self.first_caution)),
             record=Record.empty(x.dtype),
-            short=jnp.int32(_MOST_SHORT),
+            jams=Jams.first(at),
             warmth=Warmth.of(False, x.dtype),
-            target=x,
+            restoration=Restoration.first(rows),
             multipliers=rows,
+            stuck=jnp.array(False),
         )
 
     def resume(self, problem: Problem, memory: _Memory, multipliers: Array) -> _Memory:
@@ -77,22 +81,48 @@ class Newton(PrimalDual):
     def multipliers(self, memory: _Memory) -> Array:
         return memory.multipliers
 
+    def is_stuck(self, memory: _Memory) -> Array:
+        return memory.stuck
+
     def step(self, problem: Problem, memory: _Memory, view: View) -> Move:
+        # Pose the perturbed conditions, in the units of the point in view.
         assert isinstance(problem, SparseProblem)
-        barrier, placing = Barrier(problem, view), memory.warmth.left > 0
+        barrier = Barrier(problem, view, memory.restoration.unit, memory.jams.enlarged)
+        memory = memory._replace(errors=barrier.resoftened(memory.at, memory.errors))
+
+        # Near a warm start, the iterate is placed by the point in view, and its step is whole.
+        placing = memory.warmth.left > 0
         memory = jax.lax.cond(placing, lambda: _place(barrier, memory), lambda: memory)
-        centring, whole = memory.short >= _MOST_SHORT, memory.warmth.left > 0
+        whole = memory.warmth.left > 0
+
+        # Head for a centred iterate at first and after a jam, and otherwise take Newton's way.
+        centring = memory.jams.due
         memory, direction = jax.lax.cond(
             centring, lambda: _centre(barrier, memory), lambda: _aim(barrier, memory, ~centring)
         )
-        searching = view.live & ~whole
-        trial = search(barrier, memory.at, memory.errors, direction, memory.record, searching)
-        at = choose(whole, _whole_step(barrier, memory.at, direction), trial.at)
-        point, multipliers = _propose(barrier, at, centring)
-        short, target = _look_for_a_jam(barrier, memory, direction, trial, centring)
-        target = jnp.where(centring, point.x, target)
+        limit, searching = jnp.where(centring, 1, horizon(barrier, direction.change)), ~whole
+        start = memory.at, memory.errors
+        trial = search(barrier, *start, direction, memory.record, limit, view.live & searching)
+
+        # See whether the steps have become too short, and what to do about it.
+        after_step = memory.jams.after_step(
+            barrier, memory.at, direction, trial, shifted=memory.regularisation.shift > 0
+        )
+        jams = choose(centring, memory.jams.after_centring(memory.at, trial), after_step)
+        restoration, at_rest = memory.restoration.after(barrier, trial, centring)
+        warmth = choose(jams.polishes & searching, Warmth.of(True, limit.dtype), memory.warmth)
+
+        # Show the judge the new iterate. On a ray, the pure step shows its direction best.
+        at = choose(whole, whole_step(barrier, memory.at, direction.change), trial.at)
+        point, multipliers = _propose(barrier, choose(jams.on_a_ray, jams.target, at), centring)
         memory = memory._replace(
-            at=at, errors=trial.errors, short=short, target=target, multipliers=multipliers
+            at=at,
+            errors=trial.errors,
+            jams=jams.aimed_at(point.x, centring),
+            warmth=warmth,
+            restoration=restoration,
+            multipliers=multipliers,
+            stuck=searching & (at_rest | (jams.stuck & ~problem.costless)),
         )
         return Move(point, memory, trial.evaluations + direction.products + 1 + placing)
 
@@ -100,20 +130,21 @@ class Newton(PrimalDual):
 def _place(barrier: Barrier, memory: _Memory) -> _Memory:
     """Near a warm start, with no memory of residuals that belong to another τ."""
     at, warmth = place(barrier, memory.at, memory.warmth)
-    errors, record = barrier.errors(at), Record.empty(at.x.dtype)
-    return memory._replace(at=at, errors=errors, record=record, short=jnp.int32(0), warmth=warmth)
-
-
-def _whole_step(barrier: Barrier, at: Iterate, direction: Direction) -> Iterate:
-    """Slacks and prices may turn negative, but x keeps to its bounds."""
-    length, problem = horizon(barrier, direction), barrier.problem
-    to = jax.tree.map(lambda now, change: now + length * change, at, direction.change)
-    return to._replace(x=jnp.clip(to.x, problem.lower, problem.upper))
+    errors, record, jams = barrier.errors(at), Record.empty(at.x.dtype), memory.jams.cleared()
+    return memory._replace(at=at, errors=errors, record=record, jams=jams, warmth=warmth)
 
 
 def _centre(barrier: Barrier, memory: _Memory) -> tuple[_Memory, Direction]:
     """The way to a centred iterate. It starts at the last point, where the game is defined."""
-    at, x = centre(barrier, memory.target), barrier.view.point.x
+    x, target = barrier.view.point.x, memory.jams.target
+    if barrier.problem.model.curved:
+        at = centre(barrier, target.x)
+    else:
+        enlarge, keep = (
+            lambda: mehrotra_start(barrier, target, ~memory.jams.jammed),
+            lambda: centre(barrier, target.x),
+        )
+        at = jax.lax.cond(memory.jams.enlarges, enlarge, keep)
     still = Direction.still(at)
     fresh = memory._replace(at=at._replace(x=x), record=Record.empty(x.dtype))
     return fresh, still._replace(change=still.change._replace(x=at.x - x))
@@ -121,7 +152,7 @@ def _centre(barrier: Barrier, memory: _Memory) -> tuple[_Memory, Direction]:
 
 def _aim(barrier: Barrier, memory: _Memory, live: Array) -> tuple[_Memory, Direction]:
     """The Newton direction."""
-    system = NewtonSystem(barrier, memory.at, memory.errors)
+    system = NewtonSystem(barrier, memory.at, memory.errors, whole=memory.warmth.left > 0)
     direction, found = regularised_direction(
         system, memory.regularisation, live & barrier.view.live
     )
@@ -136,25 +167,3 @@ def _propose(barrier: Barrier, at: Iterate, centring: Array) -> tuple[Point, Arr
     vanished = still.all() & ~centring & (jnp.abs(x) < _VANISHED * view.scales.size)
     point = problem.point(jnp.where(vanished, jnp.clip(0, problem.lower, problem.upper), x))
     return choose(point.finite, point, view.point), multipliers
-
-
-def _look_for_a_jam(
-    barrier: Barrier, memory: _Memory, direction: Direction, trial: Trial, centring: Array
-) -> tuple[Array, Array]:
-    """The count of short steps, and where to centre if that reaches its limit.
-
-    A step that the boundary cut short is taken whole if the rows are affine, since it then meets
-    them. One that the line search cut short marks a local minimum of the residual, which a step
-    along the field leaves.
-    """
-    view, blocked = barrier.view, trial.evaluations == 1
-    whole = memory.at.x + horizon(barrier, direction) * direction.change.x
-    reduced = view.point.field - barrier.local.normals.combine(view.found.multipliers)
-    beyond = trial.at.x if barrier.problem.model.curved else whole
-    target = jnp.where(blocked, beyond, trial.at.x + view.scales.metric * reduced)
-    short = jnp.where(trial.length > _SHORT, 0, memory.short + 1)
-    hopeless = trial.length < jnp.where(blocked, _HOPELESS, jnp.finfo(target.dtype).tiny)
-    # After a move, the scales that the centring used are stale, so it is done once more.
-    again = jnp.where(centring, (memory.target != memory.at.x).any(), hopeless)
-    short = jnp.where(again, _MOST_SHORT, jnp.where(centring, 0, short))
-    return short, target

@@ -47,6 +47,6 @@ class Relaxation(Method):
         bound = (y == problem.lower) | (y == problem.upper)
         z = jnp.where(bound & (jnp.abs(z - y) < 1e-9 * view.scales.size), y, z)
         if problem.model.curved:
-            z, _ = restore(problem, z, view.scales.metric, view.scales.size, view.live)
+            z, _, _ = restore(problem, z, view.scales.metric, view.scales.size, view.live)
         point = problem.point(z)
         return Move(choose(point.finite, point, view.point), (y, warm), spent)

@@ -15,6 +15,7 @@ from jax import Array
 
 from gnejax.execution.cache import Cache
 from gnejax.execution.tracers import is_traced
+from gnejax.linalg.sparse import collect
 from gnejax.model.forms import Constraint, Form
 from gnejax.model.tracing import Env
 
@@ -25,6 +26,7 @@ class Model:
     Attributes:
         own_rows: How many local rows each player has.
         dense_equality: For each of the dense constraints' values, whether it is an equality.
+        written_rows: How many values the constraints have, before any is repeated.
         source: For each dense row, the entry of the dense constraints' values that it repeats.
         binds: `(dense rows, players)`, true where the row constrains the player.
         row_owner: For each row, the player that it binds, or -1 if it binds all.
@@ -41,6 +43,7 @@ class Model:
         self.coupled = any(constraint.coupled for constraint in form.dense)
         self.owners = per_row(form.dense, lambda c: -1 if c.owner is None else c.owner, int)
         self.dense_equality = per_row(form.dense, lambda c: c.equality, bool)
+        self.written_rows = self.layout.players * self.own_rows + len(self.owners)
         self._arrange(np.arange(len(self.owners)), self.owners)
 
     def _arrange(self, source: np.ndarray, owners: np.ndarray) -> None:
@@ -75,13 +78,34 @@ class Model:
         return model
 
     @functools.cached_property
+    def joint(self) -> "Model":
+        """The same game with every row binding all players, to seek a feasible point as one."""
+        if not self.coupled:
+            return self
+        model = copy.copy(self)
+        model._arrange(self.source, np.full(len(self.source), -1))
+        model.coupled = False
+        return model
+
+    @functools.cached_property
     def quadratic(self) -> bool:
         """Whether every player provably has a quadratic cost and affine constraints."""
         return not (self.curved or self.form.rough) and self.form.is_quadratic()
 
+    @functools.cached_property
+    def linear(self) -> bool:
+        """Whether the field and the rows are provably affine in all strategies together."""
+        return self.quadratic and self.form.is_quadratic(jointly=True)
+
     def binds_player(self, player: Any, rows: Any = slice(None)) -> Any:
         """For each of these rows, whether it binds this player."""
         return (self.row_owner[rows] < 0) | (player == self.row_owner[rows])
+
+    def as_written(self, marked: Array) -> Array:
+        """For each of the constraints' values, whether any row that repeats it is marked."""
+        local, dense = jnp.split(marked, [self.layout.players * self.own_rows])
+        counts = collect(dense.astype(np.int32), self.source, len(self.owners))
+        return jnp.concatenate([local, counts > 0])
 
     def weights(self, given: Array) -> Array:
         """One for each player of the layout."""

@@ -33,6 +33,10 @@ class Constraint:
     def size(self) -> int:
         return math.prod(self.function.shape)
 
+    @property
+    def kind(self) -> str:
+        return "equality" if self.equality else "inequality"
+
 
 class Form(abc.ABC):
     """A game's traced functions. Strategies come in and go out flat.

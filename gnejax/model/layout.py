@@ -1,7 +1,8 @@
 """The three views of a strategy profile: as users write it, flat, and one row per player."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,8 +12,28 @@ from gnejax.model.arrays import as_floats
 from gnejax.model.strategy import Strategy, join
 
 
+class Span(NamedTuple):
+    """Rows or variables that messages call by one name: `groups` of `width` each."""
+
+    label: str
+    start: int
+    width: int
+    unit: str = ""  # What the groups stand for, such as "step"
+    groups: int = 1
+    stride: int = 0  # From one group to the next
+    first: int = 0  # The first group's number
+
+
 class Layout:
-    """Where each player's strategy lies in the flat vector."""
+    """Where each player's strategy lies in the flat vector.
+
+    Attributes:
+        stepwise: Whether each array of a strategy has the steps of a plan on its first axis.
+        row_spans: The parts of the constraints that have any, by their kind and their owner.
+    """
+
+    stepwise = False
+    row_spans: Mapping[tuple[str, int | None], list[Span]] = MappingProxyType({})
 
     def __init__(
         self, strategies: Sequence[Strategy], names: Sequence[str | None], stacked: bool

@@ -65,6 +65,13 @@ class Problem:
         self.weights = layout.from_blocks(jnp.repeat(positive[:, None], layout.width, axis=1))
         self._gradient: Callable[[Array], Array] = lambda x: self.deviation(x, x)
         self.heeded: Array | bool = True  # The other rows read as 0.
+        self.costless: Array | bool = False
+
+    def without_costs(self, dropped: Array) -> "Problem":
+        """If `dropped`, the problem whose field is zero, even where the costs are undefined."""
+        inner = copy.copy(self)
+        inner.costless, inner.weights = dropped, jnp.where(dropped, 0, self.weights)
+        return inner
 
     def restricted(
         self,
@@ -95,6 +102,7 @@ class Problem:
     def field(self, x: Array) -> Array:
         """F(x). An infinite slope into an active bound, as of √x at 0, is made finite."""
         field = -self.weights * self._gradient(x)
+        field = field if self.costless is False else jnp.where(self.costless, 0, field)
         pinned = jnp.isinf(field) & jnp.where(field < 0, x <= self.lower, x >= self.upper)
         return jnp.where(pinned, jnp.sign(field) * np.finfo(x.dtype).max ** 0.25, field)
 

@@ -12,6 +12,7 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.linalg.rows import SparseRows
 from gnejax.linalg.sparse import Sparse
+from gnejax.model.dense import Blocks
 from gnejax.model.problem import Linearisation, Point, Problem
 from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.inertia import factorise_own, for_copies
@@ -104,11 +105,23 @@ def convex_everywhere(problem: Problem, seen: Evidence) -> Array:
     """Whether each player's problem is provably convex, so that a local minimum is global."""
     if not problem.model.quadratic:
         return jnp.array(False)
-    flat, movable = least_curvature(seen.metric.dtype) / seen.metric, problem.lower < problem.upper
+    movable, dtype = problem.lower < problem.upper, seen.metric.dtype
+    if isinstance(problem, SparseProblem):
+        hessian: Any = Sparse(seen.hessian, problem.structure.hessian[1])
+    else:
+        hessian = Blocks(seen.hessian, problem.model.layout)
+    # Each variable is measured by its own curvature alone, however strong its other forces are.
+    curvature = jnp.abs(hessian.diagonal()) + precision(dtype).eps / seen.metric
+    flat, metric = least_curvature(dtype) * curvature, jnp.where(movable, 1 / curvature, 0)
     if not isinstance(problem, SparseProblem):
         return _blocks_are_convex(problem, seen.hessian, movable, flat)
-    hessian = Sparse(seen.hessian, problem.structure.hessian[1])
-    return is_dominant(hessian, flat, jnp.where(movable, seen.metric, 0))
+
+    def by_pivots() -> Array:
+        structure, off = problem.structure, for_copies(problem.structure, jnp.zeros_like(seen.firm))
+        local = Linearisation(None, Sparse(seen.normals, structure.normals[1]), hessian, None)
+        return factorise_own(structure, local, flat, off.astype(dtype), metric, off).convex.all()
+
+    return jax.lax.cond(is_dominant(hessian, flat, metric), lambda: jnp.array(True), by_pivots)
 
 
 def is_dominant(hessian: Sparse, shift: Array, metric: Array) -> Array:

@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from gnejax.model.flat import Model
+from gnejax.model.naming import Names
 from gnejax.model.problem import Problem
 from gnejax.optimality.roughness import distance_to_kinks
 from gnejax.optimality.status import Status
+from gnejax.optimality.witness import Witness
 
 _NEAR = 0.05  # Of the variables' sizes: iterates that a kink traps hop across it by about this.
 _SHOWN = 3
@@ -38,6 +40,8 @@ class Diagnosis:
     convex: Array
     sides: Array | None
     near: Array | None  # For each kink
+    witness: Witness
+    names: Names = dataclasses.field(metadata={"static": True})
     places: tuple[_Place, ...] = dataclasses.field(metadata={"static": True})
     players: tuple[str, ...] = dataclasses.field(metadata={"static": True})
 
@@ -46,15 +50,16 @@ class Diagnosis:
         convex = np.asarray(self.convex)[lanes].all()
         if status == Status.CONVERGED:
             return [] if convex else [_LOCAL]
+        found = self.witness.notes(self.names, status, lanes)
         if status == Status.INFEASIBLE:
-            return []
+            return found
         near = np.zeros(0) if self.near is None else np.asarray(self.near)[lanes]
         near = np.asarray(near.any(axis=tuple(range(near.ndim - 1))))
         named = list(
             dict.fromkeys(note for place in self.places for note in self._name(place, near))
         )
-        doubtful = status == Status.CYCLING and not (convex or named)
-        return named[:_SHOWN] + ["The game may have no equilibrium."] * doubtful
+        doubtful = status == Status.CYCLING and not (convex or named or found)
+        return found + named[:_SHOWN] + ["The game may have no equilibrium."] * doubtful
 
     def _name(self, place: _Place, near: np.ndarray) -> list[str]:
         if not place.switches:
@@ -68,14 +73,14 @@ class Diagnosis:
 
 
 def diagnose(
-    problem: Problem, x: Array, size: Array, convex: Array, sides: Array | None
+    problem: Problem, x: Array, size: Array, convex: Array, sides: Array | None, witness: Witness
 ) -> Diagnosis:
     model, near = problem.model, None
     if sides is not None:
         data, x, size, sides = jax.lax.stop_gradient((problem.data, x, size, sides))
         near = distance_to_kinks(Problem(model, data), x, size) < _NEAR
     players = tuple(map(model.layout.label, range(model.layout.players * bool(model.form.rough))))
-    return Diagnosis(convex, sides, near, _places(model), players)
+    return Diagnosis(convex, sides, near, witness, Names.of(model), _places(model), players)
 
 
 def _places(model: Model) -> tuple[_Place, ...]:

@@ -24,7 +24,8 @@ class Scales(NamedTuple):
     """The units of a problem near one point, one entry per variable."""
 
     size: Array  # A typical magnitude, never zero
-    magnitude: Array  # |x|, raised where x counts as zero
+    magnitude: Array  # |x|, raised where a free x counts as zero
+    in_rows: Array  # The same, raised on a bound too
     sensitivity: Array  # How much r changes when x changes by `magnitude`
     force: Array  # |F|, plus how much r changes when x changes by `size`
     metric: Array  # 1 / own curvature: turns a force into a step
@@ -52,12 +53,11 @@ def typical_size(problem: Problem, x: Array) -> Array:
     return jnp.where(x != 0, jnp.abs(x), jnp.where((width > 0) & (width < jnp.inf), width, other))
 
 
-def magnitude(problem: Problem, x: Array, size: Array) -> Array:
-    """|x|. Zero has no relative error, so a free variable at zero is judged against `size`."""
+def magnitude(x: Array, size: Array) -> Array:
+    """|x|. Zero has no relative error, so a variable at zero is judged against `size`."""
     limits = precision(x.dtype)
     zero = limits.zero * jnp.minimum(size, limits.zero_cap)
-    free = (x > problem.lower) & (x < problem.upper)
-    return jnp.where(free & (jnp.abs(x) <= zero), zero / limits.tol, jnp.abs(x))
+    return jnp.where(jnp.abs(x) <= zero, zero / limits.tol, jnp.abs(x))
 
 
 def measure(
@@ -72,7 +72,9 @@ def measure(
     share = entries.combine(jnp.where((multipliers != 0) & (extent > 0), 1 / extent, 0))
     limits = precision(x.dtype)
     rounding = jnp.where(share > 0, _ROW_ROUNDING * limits.eps / share, 0)
-    small = magnitude(problem, x, jnp.maximum(size, rounding / limits.zero))
+    in_rows = magnitude(x, jnp.maximum(size, rounding / limits.zero))
+    # On a bound, zero is exact. Only a row needs room there, for the rounding of its constant.
+    small = jnp.where((x > problem.lower) & (x < problem.upper), in_rows, jnp.abs(x))
     near, wide = _sensitivities(problem, x, multipliers, local, jnp.stack([small, size]))
     force = wide + jnp.abs(point.field)
     work = (force * size).max()
@@ -84,7 +86,7 @@ def measure(
     metric = jnp.where(curved, 1 / curvature, size / force)
     metric = jnp.where(forceless, jnp.minimum(metric, size / force), metric)
     priced = (multipliers != 0) | problem.model.equality
-    scales = Scales(size, small, near, force, metric, jnp.zeros_like(x))
+    scales = Scales(size, small, in_rows, near, force, metric, jnp.zeros_like(x))
     return scales._replace(borrowed=_borrowed(point, priced, entries, scales)), local
 
 
@@ -148,6 +150,14 @@ def row_error(problem: Problem, jacobian: Any, values: Array, held: Array, small
     return ratio(miss, jacobian.map(jnp.abs).times(small)).max(initial=0)
 
 
+def infeasibility(problem: Problem, point: Point, size: Array, jacobian: Any) -> Array:
+    """The rows' relative violation, at a point whose zeros need not be exact."""
+    limits, unheld = precision(point.x.dtype), jnp.zeros(point.values.shape, bool)
+    near_zero = limits.zero / limits.tol * jnp.minimum(size, limits.zero_cap)
+    miss = row_error(problem, jacobian, point.values, unheld, jnp.abs(point.x) + near_zero)
+    return jnp.where(point.finite, miss, jnp.nan)
+
+
 def assess(
     problem: Problem, point: Point, scales: Scales, reach: Array, guess: Array, live: Array
 ) -> Assessment:
@@ -171,7 +181,7 @@ def certify(
     scale = stationarity_scale(scales, field, terms)
     error = jnp.where(gap > 0, jnp.abs(reduced), 0)
     stationarity = jnp.minimum(ratio(error, scale), ratio(gap, scales.magnitude))
-    feasibility = row_error(problem, jacobian, values, mu > 0, scales.magnitude)
+    feasibility = row_error(problem, jacobian, values, mu > 0, scales.in_rows)
     residual = jnp.maximum(stationarity.max(), feasibility)
     sound = point.finite & jnp.isfinite(reduced).all()
     error = jnp.minimum(error, gap / scales.size * scales.force)

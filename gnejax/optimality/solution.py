@@ -15,6 +15,7 @@ from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
 from gnejax.optimality.diagnosis import Diagnosis, diagnose
 from gnejax.optimality.status import Status
+from gnejax.optimality.witness import Witness
 
 
 class History(NamedTuple):
@@ -47,6 +48,7 @@ class Retry(NamedTuple):
     resumes: Array  # How many more attempts begin there. The others begin at random.
     attempts: Array
     lifted: Array  # Whether the next one solves for the kinks' sides too
+    restores: Array  # Whether it must first look for a feasible point
     if_refuted: Array  # The status to give to a stationary point that is no minimum
 
 
@@ -67,9 +69,10 @@ class Outcome(NamedTuple):
     steps: Array
     evaluations: Array
     size: Array  # The variables' typical magnitudes
-    suspect: Array  # Stationary, but not yet shown to be a minimum for each player
+    suspect: Array  # The status is still to be checked: for a minimum, or for evidence.
     convex: Array  # Every player's problem is provably so.
     normalized: Array
+    witness: Witness
     retry: Retry
     kinks: Kinks | None
     history: History | None
@@ -175,7 +178,9 @@ def flat_report(problem: Problem, outcome: Outcome) -> Solution:
         evaluations=outcome.evaluations,
         normalized=outcome.normalized & (outcome.status == int(Status.CONVERGED)),
         history=outcome.history,
-        _diagnosis=diagnose(problem, outcome.x, outcome.size, outcome.convex, sides),
+        _diagnosis=diagnose(
+            problem, outcome.x, outcome.size, outcome.convex, sides, outcome.witness
+        ),
     )
 
 

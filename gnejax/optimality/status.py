@@ -32,12 +32,10 @@ _MESSAGES = {
         "eta or Auto()."
     ),
     Status.DIVERGED: (
-        "The strategies grow without limit. Look for an unbounded cost or a missing bound. "
-        "With EGNE, try a smaller eta or Auto()."
+        "The strategies grow without limit. Look for an unbounded cost or a missing bound."
     ),
     Status.INFEASIBLE: (
-        "No point was found that meets all bounds and constraints. Check that they agree; "
-        "if they are not convex, try other starts."
+        "No point was found that meets all bounds and constraints. Check that they agree."
     ),
     Status.NON_FINITE: (
         "A cost, gradient or constraint is NaN or infinite. Check x0, params and weights, and add "

@@ -1,4 +1,4 @@
-"""The stages that look for a better point near a stationary one that is in doubt."""
+"""The stages that check a status: that a point is a minimum, or that a failure has evidence."""
 
 from typing import NamedTuple
 
@@ -7,16 +7,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.newton import Newton
+from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
-from gnejax.model.sparse import with_matrices
+from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.optimality.certificates import conflict, escape
 from gnejax.optimality.curvature import way_down
 from gnejax.optimality.plateau import numb_variables, survey
 from gnejax.optimality.roughness import way_across
 from gnejax.optimality.solution import Outcome
 from gnejax.optimality.stationary import Stationary, first_found, is_found
 from gnejax.optimality.status import Status
+from gnejax.optimality.witness import Witness
 from gnejax.solving.in_step import once
 from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
 from gnejax.solving.loop import Loop
@@ -29,6 +32,26 @@ _BOX_STEPS = 60  # Three times what a linear programme takes
 class Checks(NamedTuple):
     model: Model
     tol: float
+
+    def examine(self, sparse: bool, data: Data, outcome: Outcome) -> Outcome:
+        """Keep `INFEASIBLE` or `DIVERGED` if there is evidence. Otherwise the method gave up.
+
+        Only `sparse` matrices, which Newton has in any case, can prove that there is no answer.
+        """
+        problem = (SparseProblem if sparse else with_matrices)(self.model, data)
+        infeasible = outcome.status == int(Status.INFEASIBLE)
+        x, multipliers, size = outcome.x, outcome.multipliers, outcome.size
+        found = choose(
+            infeasible,
+            conflict(problem, x, multipliers, size),
+            escape(problem, problem.point(x), multipliers, outcome.retry.start, size),
+        )
+        gave_up = jnp.where(infeasible, int(Status.STALLED), int(Status.CYCLING))
+        return outcome._replace(
+            status=jnp.where(found.holds, outcome.status, gave_up),
+            witness=choose(found.holds, found.witness, Witness.none(self.model, unconfirmed=True)),
+            suspect=jnp.array(False),
+        )
 
     def inspect(self, data: Data, outcome: Outcome) -> Outcome:
         """Search along the flattest directions, over plateaus, and across kinks and jumps."""

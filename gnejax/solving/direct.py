@@ -24,6 +24,7 @@ from gnejax.model.problem import Data, Linearisation, Problem
 from gnejax.optimality.judge import certify, measure, typical_size
 from gnejax.optimality.solution import Outcome
 from gnejax.optimality.status import Status
+from gnejax.optimality.witness import Witness
 from gnejax.solving.recovery import first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers
 
@@ -74,11 +75,9 @@ class Direct:
         if unknowns > _MOST_UNKNOWNS or max_steps <= pivoting.PIVOTS_PER_CONSTRAINT * unknowns:
             return None
 
-        def if_linear() -> "Direct | None":
-            linear = not model.coupled and model.quadratic and model.form.is_quadratic(jointly=True)
-            return cls(model) if linear else None
-
-        return model.cache.get(cls, if_linear)
+        return (
+            model.cache.get(cls, lambda: cls(model)) if model.linear and not model.coupled else None
+        )
 
     def tabulate(self, data: Data) -> Tableau:
         """The part that depends on the matrices alone."""
@@ -132,6 +131,7 @@ class Direct:
             suspect=~yes,  # Each own Hessian is a block of a positive definite matrix.
             convex=yes,
             normalized=yes,
+            witness=Witness.none(model),
             retry=first_retry(model, x),
             kinks=None,
             history=None,

@@ -32,7 +32,7 @@ def with_natural_sides(problem: Problem, outcome: Outcome, tol: float) -> Outcom
     """The outcome of the game as written, with the sides that JAX's derivatives took."""
     form, converged = problem.model.form, outcome.status == int(Status.CONVERGED)
     if any(function.roughness.opaque for function in form.rough):
-        outcome = outcome._replace(suspect=converged)
+        outcome = outcome._replace(suspect=outcome.suspect | converged)
     if not form.sides:
         return outcome
     _, sides = form.switches(problem.env, outcome.x)

@@ -5,6 +5,7 @@ A driver may pause the loop between rounds, to look for an interrupt or to regro
 """
 
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from gnejax.optimality.convexity import (
     no_evidence,
     plainly_convex,
 )
-from gnejax.optimality.judge import Assessment, Scales, assess, certify, measure
+from gnejax.optimality.judge import Assessment, Scales, assess, certify, infeasibility, measure
 from gnejax.optimality.solution import History, Outcome
 from gnejax.optimality.status import Status
 from gnejax.solving.in_step import is_in_step
@@ -34,7 +35,16 @@ _RUNNING = -1
 _ALL_ROUNDS = np.int32(2**31 - 1)
 # Falling back is dear for a game of more variables than this, so its first method gets longer.
 _LARGE, _LARGE_PATIENCE = 600, 5
+_FAR = 1e6  # Against the start: a method that is stuck out here may be following a ray.
 _NEAR = 0.1  # From this residual on, x has little way to go, and the scales change little.
+
+
+class Aim(enum.IntEnum):
+    """What a `PrimalDual` method is run for. It is a number, so one program serves them all."""
+
+    SOLVE = 0
+    SOLVE_IF_FEASIBLE = 1  # Stop as `STALLED` as soon as the rows are in the way.
+    RESTORE = 2  # Without the costs, stop at a feasible point, or as `INFEASIBLE`.
 
 
 class _Walk(NamedTuple):
@@ -71,6 +81,7 @@ class State(NamedTuple):
     standing: _Standing
     size: Array  # Of the start
     last_step: Array
+    aim: Array
 
     @property
     def running(self) -> Any:
@@ -106,6 +117,7 @@ class Loop:
         before: Outcome,
         last_step: Array,
         multipliers: Array | None = None,
+        aim: Aim = Aim.SOLVE,
     ) -> State:
         """Start from `point`, unless `before` has a failure status, and continue its counts."""
         x, memory = point.x, self.method.init(problem, point)
@@ -128,7 +140,7 @@ class Loop:
             evidence=no_evidence(problem, x),
         )
         # With no weak types, the states of all stages are alike, and share one trace of the loop.
-        state = State(walk, standing, before.size, last_step)
+        state = State(walk, standing, before.size, last_step, jnp.int32(aim))
         return jax.tree.map(lambda a: jax.lax.convert_element_type(a, a.dtype), state)
 
     def run(self, data: Data, state: State, rounds: Any = _ALL_ROUNDS) -> State:
@@ -142,8 +154,10 @@ class Loop:
         self, problem: Problem, state: State, allowed: Callable[[State, Array], Array] | None = None
     ) -> State:
         """Run rounds to the end, or for as long as `allowed(state, rounds so far)`."""
-        rounds = _Rounds(problem, self.method, self.tol, state)
         primal_dual = isinstance(self.method, PrimalDual)
+        if primal_dual:
+            problem = problem.without_costs(state.aim == int(Aim.RESTORE))
+        rounds = _Rounds(problem, self.method, self.tol, state)
         one_round = rounds.primal_dual_round if primal_dual else rounds.projected_round
 
         def going(carry: tuple[_Walk, _Standing, Array]) -> Array:
@@ -163,16 +177,22 @@ class Loop:
         """`before`, brought up to the loop's end."""
         walk, end = state.walk, state.standing
         converged = end.status == int(Status.CONVERGED)
+        claims = (end.status == int(Status.INFEASIBLE)) | (end.status == int(Status.DIVERGED))
+        convex = convex_everywhere(problem, end.evidence)
+        minimum = jax.lax.cond(
+            convex | ~converged, lambda: converged, lambda: plainly_convex(problem, end.evidence)
+        )
         return before._replace(
             x=walk.point.x,
-            multipliers=walk.multipliers,
+            multipliers=jnp.where(state.started, walk.multipliers, before.multipliers),
             status=end.status,
             residual=walk.residual,
             steps=walk.steps,
             evaluations=walk.evaluations,
             size=jnp.where(converged, end.watch.size, state.size),
-            suspect=converged & ~plainly_convex(problem, end.evidence),
-            convex=convex_everywhere(problem, end.evidence),
+            suspect=claims | (converged & ~minimum),
+            witness=jax.tree.map(jnp.zeros_like, before.witness),
+            convex=convex,
             history=_pad(_record(walk, walk.residual), walk.steps),
         )
 
@@ -199,6 +219,7 @@ class _Rounds:
 
     def __init__(self, problem: Problem, method: Method, tol: float, state: State) -> None:
         self.problem, self.method, self.tol, self.last_step = problem, method, tol, state.last_step
+        self.aim = state.aim
         large = problem.model.layout.size > _LARGE and not method.general
         patience = method.patience * (_LARGE_PATIENCE if large else 1)
         self.watcher = Watcher(state.size, tol, patience, method.progress)
@@ -240,9 +261,22 @@ class _Rounds:
         multipliers = method.multipliers(walk.memory)
         scales, local, standing = self._measure(walk._replace(multipliers=multipliers), standing)
         found = certify(problem, walk.point, scales, multipliers, local.jacobian, local.normals)
+        violation = infeasibility(problem, walk.point, scales.size, local.jacobian)
+        found = found._replace(residual=jnp.where(problem.costless, violation, found.residual))
         walk, found = self._judged(walk, found, standing.force)
         stopped = (found.residual <= self.tol) | (walk.steps >= self.last_step)
         standing = self._conclude(walk, standing, (scales, local), stopped)
+        far = jnp.abs(walk.point.x).max() > _FAR * self.watcher.size.max()
+        stuck = (
+            method.is_stuck(walk.memory)
+            & (far | (violation > self.tol))
+            & (self.aim != int(Aim.SOLVE))
+        )
+        ending = jnp.where(far, int(Status.DIVERGED), int(Status.STALLED))
+        ending = jnp.where(problem.costless, int(Status.INFEASIBLE), ending)
+        standing = standing._replace(
+            status=jnp.where(stuck & (standing.status == _RUNNING), ending, standing.status)
+        )
         going = standing.status == _RUNNING
         walk = self._step(walk, View(walk.point, scales, found, going, local), None)
         return walk._replace(

@@ -19,19 +19,20 @@ from gnejax.linalg.pivoting import Tableau
 from gnejax.linalg.precision import precision
 from gnejax.methods.auto import Auto
 from gnejax.methods.base import Method, PrimalDual, number_between
-from gnejax.methods.parts.feasibility import default_start, keep_to_bounds, repair
+from gnejax.methods.parts.feasibility import Prepared, default_start, keep_to_bounds, repair
 from gnejax.model.arrays import float_type
 from gnejax.model.flat import Model
 from gnejax.model.game import whole_number
-from gnejax.model.problem import Data, Point, Problem
+from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import with_matrices
 from gnejax.optimality.judge import assess, measure
 from gnejax.optimality.solution import History, Kinks, Outcome, Solution, flat_report
 from gnejax.optimality.status import Status
+from gnejax.optimality.witness import Witness
 from gnejax.solving.checks import Checks
 from gnejax.solving.direct import Direct
 from gnejax.solving.kinks import with_natural_sides
-from gnejax.solving.loop import Descent, Loop, State
+from gnejax.solving.loop import Aim, Descent, Loop, State
 from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers, warm_size
 
@@ -65,12 +66,9 @@ class Conclusion(NamedTuple):
 
 
 class _Begun(NamedTuple):
-    """A prepared start."""
-
-    point: Point
-    size: Array  # The variables' typical magnitudes
-    status: Array  # `CONVERGED` if the point can be used
+    start: Prepared
     multipliers: Array | None  # Of a warm start
+    given: Array  # The start as it was, within the bounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -94,17 +92,26 @@ class Plan:
         """Whether the main method needs a feasible start."""
         return not isinstance(self.methods[0], PrimalDual)
 
+    @property
+    def restores(self) -> bool:
+        """Whether it is left to a later stage to find out if there is a feasible point."""
+        return not self.repairs and len(self.methods) > 1
+
     @functools.cached_property
     def stages(self) -> tuple[Stage, ...]:
         """Where several later stages are due, the first of them runs."""
         has_kinks, checks = bool(self.model.form.sides), Checks(self.judged, self.tol)
         stages = [Stage("direct", self._attempt)] if self.direct else []
         stages.append(Stage("main", self.main))
+        sparse = isinstance(self.methods[-1], PrimalDual)
+        stages.append(Stage("examine", functools.partial(checks.examine, sparse), _is_unexamined))
         if len(self.methods) > 1:
             again = Recovery(self.judged, self.methods[1], self.tol, self.max_steps, self.repairs)
             if has_kinks:
-                stages.append(Stage("lift", again.lift, functools.partial(again.is_due, True)))
-            stages.append(Stage("retry", again.retry, functools.partial(again.is_due, False)))
+                stages.append(Stage("lift", again.lift, again.is_lift_due))
+            if self.model.rows or not self.repairs:
+                stages.append(Stage("restore", again.restore, again.is_restore_due))
+            stages.append(Stage("retry", again.retry, again.is_retry_due))
         stages.append(Stage("inspect", checks.inspect, _is_suspect))
         if has_kinks:
             stages.append(Stage("cross", checks.cross, _is_on_concave_kink))
@@ -163,10 +170,16 @@ class Plan:
 
     def open_main(self, data: Data, x0: Start, live: Array | bool = True) -> tuple[Outcome, State]:
         """Under `vmap`, the loop will run only in the `live` lanes."""
-        begun, loop = self.begin(data, x0), self.main.loop
-        before = self._at_start(begun.point.x, begun.size, jnp.where(live, begun.status, _IDLE))
-        last_step = jnp.int32(self._main_steps(warm=begun.multipliers is not None))
-        state = loop.open(loop.problem(data), begun.point, before, last_step, begun.multipliers)
+        (point, size, status, weights), multipliers, given = self.begin(data, x0)
+        # A repair that fails may end anywhere, so Newton looks again from the start.
+        unrepaired, loop = status == int(Status.INFEASIBLE), self.main.loop
+        restores = (unrepaired & bool(self.model.rows)) | self.restores
+        retry = first_retry(self.model, jnp.where(unrepaired, given, point.x), restores)
+        before = self._at_start(point.x, size, jnp.where(live, status, _IDLE))
+        before = before._replace(multipliers=weights, retry=retry)
+        last_step = jnp.int32(self._main_steps(warm=multipliers is not None))
+        aim = Aim.SOLVE_IF_FEASIBLE if self.restores else Aim.SOLVE
+        state = loop.open(loop.problem(data), point, before, last_step, multipliers, aim)
         return before._replace(history=None), state
 
     def _close(self, data: Data, before: Outcome, state: State) -> Outcome:
@@ -201,6 +214,7 @@ class Plan:
             suspect=jnp.array(False),
             convex=jnp.array(False),
             normalized=jnp.array(True),
+            witness=Witness.none(self.judged),
             retry=first_retry(self.model, x),
             kinks=kinks,
             history=history,
@@ -230,19 +244,24 @@ class Plan:
 def _begin(model: Model, repairs: bool, data: Data, x0: Start) -> _Begun:
     pose, prepare = (with_matrices, repair) if repairs else (Problem, keep_to_bounds)
     problem = pose(model, data)
-    if isinstance(x0, Warm):
-        multipliers = row_multipliers(model, x0.prices, data.weights)
-        point, size, status = prepare(problem, x0.x)
-        return _Begun(point, warm_size(problem, size), status, multipliers)
-    return _Begun(*prepare(problem, default_start(problem) if x0 is None else x0), None)
+    x = default_start(problem) if x0 is None else x0.x if isinstance(x0, Warm) else x0
+    start, given = prepare(problem, x), jnp.clip(x, problem.lower, problem.upper)
+    if not isinstance(x0, Warm):
+        return _Begun(start, None, given)
+    multipliers = row_multipliers(model, x0.prices, data.weights)
+    return _Begun(start._replace(size=warm_size(problem, start.size)), multipliers, given)
 
 
 def _report(model: Model, data: Data, outcome: Outcome) -> Solution:
     return flat_report(Problem(model, data), outcome)
 
 
+def _is_unexamined(outcome: Outcome) -> Array:
+    return outcome.suspect & (outcome.status != int(Status.CONVERGED))
+
+
 def _is_suspect(outcome: Outcome) -> Array:
-    return outcome.suspect
+    return outcome.suspect & (outcome.status == int(Status.CONVERGED))
 
 
 def _is_on_concave_kink(outcome: Outcome) -> Array:

@@ -1,12 +1,13 @@
 """The stages that try again after a failure.
 
 The first attempt begins where the main method did, or where it ended if that was close. After a
-check has found a better point, the next begins there. The others begin at scattered points. In a
-game with kinks, every other attempt solves for their sides too. A failed attempt leaves the earlier
-verdict standing, which says more about the start that the user gave.
+check has found a better point, the next begins there. The others begin at scattered points. Until a
+feasible point is known, each is preceded by a search for one, which is what reports `INFEASIBLE`.
+In a game with kinks, every other attempt solves for their sides too. A failed attempt leaves the
+earlier verdict standing, which says more about the start that the user gave.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,22 +15,22 @@ from jax import Array
 
 from gnejax.methods.base import Method
 from gnejax.methods.newton import Newton
-from gnejax.methods.parts.feasibility import keep_to_bounds, repair
+from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
-from gnejax.model.problem import Data, Point, Problem
-from gnejax.model.sparse import has_many_rows, with_matrices
+from gnejax.model.problem import Data, Problem
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
-from gnejax.solving.in_step import once
 from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
-from gnejax.solving.loop import Descent, Loop, State
-from gnejax.solving.starts import restart
+from gnejax.solving.loop import Aim, Descent, Loop, State
+from gnejax.solving.starts import inside, restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
 _MOST_ATTEMPTS = 20  # Twice what the hardest of some thousands of matrix games needed
+_UNDEFINED_ATTEMPTS = 4  # From the start, from either side of zero, and from a scattered point
+_RESTORING_STEPS = 100  # Three times what a degenerate linear programme takes
 RESTART_STEPS = 50  # Newton mostly succeeds in this many steps or not at all.
 
 
@@ -39,9 +40,15 @@ class _CautiousNewton(Newton):
     first_caution = RESTART_STEPS // 2
 
 
-def first_retry(model: Model, start: Array) -> Retry:
-    lifted, refuted = jnp.array(bool(model.form.sides)), jnp.int32(Status.NOT_A_MINIMUM)
-    return Retry(start, jnp.int32(_per_start(model)), jnp.int32(0), lifted, refuted)
+def first_retry(model: Model, start: Array, restores: Array | bool = False) -> Retry:
+    return Retry(
+        start=start,
+        resumes=jnp.int32(_per_start(model)),
+        attempts=jnp.int32(0),
+        lifted=jnp.array(bool(model.form.sides)),
+        restores=jnp.asarray(restores),
+        if_refuted=jnp.int32(Status.NOT_A_MINIMUM),
+    )
 
 
 def carry_on(model: Model, retry: Retry, better: Array) -> Retry:
@@ -53,6 +60,7 @@ def carry_on(model: Model, retry: Retry, better: Array) -> Retry:
             is_found(better), jnp.maximum(retry.attempts, _per_start(model)), _MOST_ATTEMPTS
         ),
         lifted=jnp.array(False),
+        restores=jnp.array(False),
     )
 
 
@@ -67,14 +75,34 @@ class Recovery(NamedTuple):
     max_steps: int
     repaired: bool  # Whether the main method had a feasible start
 
-    def is_due(self, lifted: bool, outcome: Outcome) -> Array:
-        status, retry = outcome.status, outcome.retry
-        failed = (status != int(Status.CONVERGED)) & (status != int(Status.INFEASIBLE))
-        # Only a repair can help with a start at which the game is undefined.
-        mendable = (retry.attempts < _per_start(self.model)) & (not self.repaired)
-        failed &= (status != int(Status.NON_FINITE)) | mendable
-        left = (outcome.steps < self.max_steps) & (retry.attempts < _MOST_ATTEMPTS)
-        return failed & left & (retry.lifted == lifted)
+    def is_lift_due(self, outcome: Outcome) -> Array:
+        return self._is_due(outcome) & outcome.retry.lifted
+
+    def is_restore_due(self, outcome: Outcome) -> Array:
+        return self._is_due(outcome) & ~outcome.retry.lifted & outcome.retry.restores
+
+    def is_retry_due(self, outcome: Outcome) -> Array:
+        return self._is_due(outcome) & ~outcome.retry.lifted & ~outcome.retry.restores
+
+    def _is_due(self, outcome: Outcome) -> Array:
+        status, each = outcome.status, _per_start(self.model)
+        # A repair has already looked for a start at which the game is defined.
+        undefined = 0 if self.repaired else _UNDEFINED_ATTEMPTS * each
+        limits: dict[int, Any] = {
+            int(Status.CONVERGED): 0,
+            int(Status.INFEASIBLE): jnp.where(outcome.retry.restores, _MOST_ATTEMPTS, 0),
+            int(Status.NON_FINITE): jnp.where(
+                outcome.steps > 0, _UNDEFINED_ATTEMPTS * each, undefined
+            ),
+        }
+        most = jnp.select([status == code for code in limits], [*limits.values()], _MOST_ATTEMPTS)
+        left = (outcome.retry.attempts < most) & (outcome.steps < self.max_steps)
+        return left & ~outcome.witness.proved
+
+    @property
+    def restore(self) -> Descent:
+        """Run Newton on the rows alone, for a feasible point or the least violation."""
+        return Descent(self._open_restore, self._restoring_loop, self._close_restore)
 
     @property
     def retry(self) -> Descent:
@@ -91,38 +119,74 @@ class Recovery(NamedTuple):
         return Loop(self.model, self.method, self.tol)
 
     @property
+    def _restoring_loop(self) -> Loop:
+        return Loop(self.model.joint, Newton(), self.tol)
+
+    @property
     def _lifted_loop(self) -> Loop:
         return Loop(Lifted.of(self.model), _CautiousNewton(), self.tol)
+
+    def _open_restore(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
+        """It carries on from where the rows stopped Newton, and otherwise begins at the start."""
+        loop, retry = self._restoring_loop, failed.retry
+        problem = loop.problem(data).without_costs(jnp.array(True))
+        x, before = self._start(problem, failed)
+        stopped = (failed.status == int(Status.STALLED)) & (not self.repaired)
+        x = jnp.where(stopped, failed.x, x)
+        moved = inside(problem, x, failed.size, retry.attempts // _per_start(self.model))
+        x = jnp.where(failed.status == int(Status.NON_FINITE), moved, x)
+        if self.repaired:  # Where a repair failed says nothing about sizes.
+            before = before._replace(size=typical_size(problem, x))
+        last_step = failed.steps + jnp.minimum(_RESTORING_STEPS, self.max_steps - failed.steps)
+        state = loop.open(problem, problem.point(x), before, last_step, aim=Aim.RESTORE)
+        return failed._replace(history=None), state
+
+    def _close_restore(self, data: Data, failed: Outcome, state: State) -> Outcome:
+        """Unless the rows conflict, the next attempt starts where this ended."""
+        new = self._restoring_loop.close(self._restoring_loop.problem(data), state, failed)
+        feasible, conflict = (new.status == int(s) for s in (Status.CONVERGED, Status.INFEASIBLE))
+        retry = failed.retry._replace(
+            start=new.x, resumes=jnp.maximum(failed.retry.resumes, 1), restores=jnp.array(False)
+        )
+        old = failed._replace(
+            steps=new.steps, evaluations=new.evaluations, retry=retry, history=new.history
+        )
+        moved = old._replace(
+            x=new.x,
+            multipliers=new.multipliers,
+            status=jnp.where(conflict, new.status, int(Status.STALLED)),
+            residual=jnp.full_like(new.residual, jnp.inf),
+            size=state.size,
+            suspect=conflict,
+            witness=new.witness,
+        )
+        return choose(conflict | (feasible & (failed.status == int(Status.INFEASIBLE))), moved, old)
 
     def _open_retry(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         problem = self._loop.problem(data)
         x, before = self._start(problem, failed)
-        if self.repaired:
-            point = problem.point(x)
-        else:
-            point, size, status = self._repair(data, x, failed.retry)
-            status = jnp.where(self.is_due(False, failed), status, failed.status)
-            before = before._replace(size=size, status=status)
-        state = self._loop.open(problem, point, before, self._last_step(failed))
+        state = self._loop.open(problem, problem.point(x), before, self._last_step(failed))
         return failed._replace(history=None), state
-
-    def _repair(self, data: Data, x: Array, retry: Retry) -> tuple[Point, Array, Array]:
-        """With many rows, repairing a scattered point would cost far more than the attempt."""
-        problem = with_matrices(self.model, data)
-        if not has_many_rows(self.model):
-            return repair(problem, x)
-        return once(retry.resumes > 0, lambda _: repair(problem, x), keep_to_bounds(problem, x))
 
     def _close_retry(self, data: Data, failed: Outcome, state: State) -> Outcome:
         problem = self._loop.problem(data)
         new = with_natural_sides(problem, self._loop.close(problem, state, failed), self.tol)
         converged = new.status == int(Status.CONVERGED)
         is_first = failed.retry.attempts + 1 == _per_start(self.model)
-        # Following the field tells more about why a game has no answer than Newton's steps do.
-        telling = (failed.status == int(Status.DIVERGED)) | (failed.status == int(Status.CYCLING))
-        keep = telling & ~converged & state.started
-        new = new._replace(status=jnp.where(keep, failed.status, new.status))
-        return self._merge(failed, new, converged | is_first)
+
+        def was(status: Status) -> Array:
+            return failed.status == int(status)
+
+        # Following the field tells more about why a game has no answer than Newton's steps do,
+        # unless these have a claim of their own to be examined.
+        telling = was(Status.DIVERGED) | (was(Status.CYCLING) & ~new.suspect)
+        old_verdict = new._replace(
+            status=failed.status, witness=failed.witness, suspect=failed.suspect
+        )
+        new = choose(telling & ~converged & state.started, old_verdict, new)
+        merged = self._merge(failed, new, converged | is_first | was(Status.NON_FINITE))
+        restores = (merged.status == int(Status.NON_FINITE)) & (not self.repaired)
+        return merged._replace(retry=merged.retry._replace(restores=restores))
 
     def _open_lift(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         real, problem = Problem(self.model, data), self._lifted_loop.problem(data)
@@ -148,7 +212,7 @@ class Recovery(NamedTuple):
         close = (failed.residual < _CLOSE) & (failed.status != int(Status.DIVERGED))
         close &= (retry.attempts < _per_start(self.model)) & self.repaired
         x = jnp.where(retry.resumes > 0, retry.start, restart(problem, failed.size, retry.attempts))
-        due = self.is_due(False, failed) | self.is_due(True, failed)
+        due = self._is_due(failed)
         status = jnp.where(due, int(Status.CONVERGED), int(Status.STALLED)).astype(jnp.int32)
         carries_on = (retry.resumes > 0) & (retry.attempts >= _per_start(self.model))
         moved = jnp.abs(x - failed.x) > _CLOSE * failed.size  # Far enough to leave its size behind
@@ -156,9 +220,13 @@ class Recovery(NamedTuple):
         return jnp.where(close, failed.x, x), failed._replace(status=status, size=size)
 
     def _last_step(self, failed: Outcome) -> Array:
-        """The first attempts may take half of the steps left. Carrying on also gets longer."""
+        """The first attempts leave the others a quarter of the steps. Carrying on gets more."""
         left, retry = self.max_steps - failed.steps, failed.retry
-        first = jnp.clip(left // 2, RESTART_STEPS, self.method.default_steps)
+        first = jnp.clip(
+            left - jnp.minimum(self.max_steps // 4, left // 2),
+            RESTART_STEPS,
+            self.method.default_steps,
+        )
         later = jnp.where(retry.resumes > 0, 2 * RESTART_STEPS, RESTART_STEPS)
         allowed = jnp.where(retry.attempts < _per_start(self.model), first, later)
         return failed.steps + jnp.minimum(allowed, left)

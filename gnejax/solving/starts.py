@@ -9,6 +9,7 @@ from gnejax.model.flat import Model
 from gnejax.model.problem import Data, Problem
 
 _EDGE = 1e-3  # Keeps a restart off the bounds, and within seven sizes of them
+_MARGIN = 0.1  # Of a variable's size
 
 
 def restart(problem: Problem, size: Array, attempt: Array) -> Array:
@@ -17,6 +18,16 @@ def restart(problem: Problem, size: Array, attempt: Array) -> Array:
     phase, stride = np.random.default_rng(0).random((2, len(size))).astype(size.dtype)
     share = jnp.clip((phase + attempt.astype(size.dtype) * stride) % 1, _EDGE, 1 - _EDGE)
     return _spread(lower, upper, share, size * jnp.log(share / (1 - share)))
+
+
+def inside(problem: Problem, x: Array, size: Array, attempt: Array) -> Array:
+    """x away from its bounds, where a game is often undefined. Attempts 1 and 2 ignore x.
+
+    They make every variable positive, and then negative, as far as the bounds allow.
+    """
+    margin = _MARGIN * jnp.minimum(size, problem.upper - problem.lower)
+    x = jnp.select([attempt == 1, attempt == 2], [size, -size], x)
+    return jnp.clip(x, problem.lower + margin, problem.upper - margin)
 
 
 def _spread(lower: Array, upper: Array, share: Array, offset: Array) -> Array:

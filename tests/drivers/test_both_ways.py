@@ -48,6 +48,7 @@ def segment():
 
 
 CAPPED, TIERED, SEGMENT = capped(), tiered(), segment()
+CONFLICT = gx.Game([gx.Player(lambda x: x[0] ** 2, upper=1)], lambda x: 2 - x[0])
 
 
 @pytest.fixture
@@ -95,12 +96,14 @@ def test_each_stage(batched, both_ways, stages, request):
     if batched:
         on_kinks(lambda x0, params: gx.solve_batch(TIERED, (x0,), params=params))
         direct = gx.solve_batch(SEGMENT, params=np.ones(2))[0]
+        conflict = gx.solve_batch(CONFLICT, starts=2, method=gx.Newton())[0]
     else:
         request.getfixturevalue("optimised")
         on_kinks(one_by_one(lambda x0, params: gx.solve(TIERED, x0, params=params)))
-        direct = gx.solve(SEGMENT)
+        direct, conflict = gx.solve(SEGMENT), gx.solve(CONFLICT, method=gx.Newton())
     assert_allclose(direct.flat, [0.75, 0.25])
-    assert stages == {"direct", "main", "lift", "retry", "inspect", "cross"}
+    assert conflict.status == gx.Status.INFEASIBLE and "proves" in conflict.message
+    assert stages == {"direct", "main", "examine", "lift", "restore", "retry", "inspect", "cross"}
 
 
 def test_a_sparse_game_and_its_gradient(optimised):
@@ -157,7 +160,7 @@ def test_a_compiled_solver_never_compiles_again_and_repeats_its_bits(stages):
         held, again = solver(), solver()
         warm = solver(held, params={"rate": 0.25}, weights=[2.0])
         failed = solver(params={"aim": np.nan})
-    assert not events and stages == {"main", "lift", "retry", "inspect", "cross"}
+    assert not events and stages == {"main", "examine", "lift", "retry", "inspect", "cross"}
     jax.tree.map(np.testing.assert_array_equal, held, again)
     assert_allclose([held.flat, warm.flat], [[0] * 3, [0.25] * 3], atol=1e-9)
     assert failed.status == gx.Status.NON_FINITE

@@ -17,8 +17,8 @@ def test_a_step_that_nears_no_boundary_is_whole():
     def longest(paired, tau, rate):
         at, change = Iterate(ones, ones, ones), Iterate(rate, rate, rate)
         share = 1 - jnp.clip(tau, 1e-8, 0.01)
-        _, dual = Barrier.longest(types.SimpleNamespace(paired=paired), at, change, share)
-        return jnp.where(paired, dual, 0)
+        length = Barrier.longest(types.SimpleNamespace(paired=paired), at, change, share)
+        return jnp.where(paired, length, 0)
 
     arguments = ones > 0, 0.5
     lowered = jax.jit(longest).lower(*arguments, ones)

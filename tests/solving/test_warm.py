@@ -10,6 +10,7 @@ from benchmarks.games import HIGH, LOW, plain_market
 from benchmarks.truth import market_equilibrium
 from gnejax.model.problem import Problem, bind
 from gnejax.optimality.solution import Outcome, arrange, flat_report
+from gnejax.optimality.witness import Witness
 from gnejax.solving.warm import as_start, row_multipliers
 
 MARKET = plain_market()
@@ -74,7 +75,9 @@ def test_every_price_returns_to_its_own_row():
 
 def reported(model, data, multipliers):
     x, yes = np.ones(model.layout.size), np.array(True)
-    outcome = Outcome(x, multipliers, 0, 0.0, 0, 0, x, ~yes, yes, yes, None, None, None)
+    outcome = Outcome(
+        x, multipliers, 0, 0.0, 0, 0, x, ~yes, yes, yes, Witness.none(model), None, None, None
+    )
     return jax.jit(lambda: arrange(model, flat_report(Problem(model, data), outcome)))()
 
 

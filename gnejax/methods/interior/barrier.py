@@ -24,6 +24,7 @@ _ROUNDINGS = 4  # In the value of a row, that no step could remove
 _FORGET = 1e2  # A size this far above the whole of the current point is left over from the start.
 _MOST_GROWTH = 1e3  # Of a variable's size, when it happens to be near zero
 _WEIGHT = 0.1  # ω against a player's mean work. Less starts too near the boundary to turn there.
+_CANCELLATION = 1e-3  # Of the rows' charges: large multipliers leave that much more rounding.
 _GAP_SHARE = 0.1  # Of the gaps in the residual: they are meant to be the last errors to go.
 
 
@@ -33,6 +34,9 @@ class Iterate(NamedTuple):
     x: Array
     slack: Array
     price: Array
+
+    def moved(self, change: "Iterate", length: Array) -> "Iterate":
+        return Iterate(*(now + length * rate for now, rate in zip(self, change, strict=True)))
 
 
 class Errors(NamedTuple):
@@ -54,6 +58,11 @@ class Norms(NamedTuple):
 class Barrier:
     """The conditions of a problem, in the units of the point in view.
 
+    Args:
+        unit: Of each row's violation, or 0 to take its extent.
+        alike: Whether all players get the same ω, as suits Mehrotra's start. That holds only in
+            an affine game: in another, a player's forces may fade, and its ω must follow them.
+
     Attributes:
         paired: Which rows and bounds are inequalities, with a slack.
         movable: The variables whose bounds leave them room.
@@ -61,9 +70,11 @@ class Barrier:
         force: The size of its stationarity condition.
         extent: The size of each row.
         weights: ω, from each player's mean of force × size.
+        violation: The largest, in those units.
+        softness: By how much of its multiplier each row may be missed: see `restoration.py`.
     """
 
-    def __init__(self, problem: SparseProblem, view: View) -> None:
+    def __init__(self, problem: SparseProblem, view: View, unit: Array, alike: Array) -> None:
         assert view.local is not None
         self.problem, self.view, self.local = problem, view, view.local
         layout, lower, upper = problem.model.layout, problem.lower, problem.upper
@@ -71,20 +82,30 @@ class Barrier:
         bounds = [jnp.isfinite(bound) & self.movable for bound in (lower, upper)]
         self.paired = jnp.concatenate([~problem.model.equality, *bounds])
 
-        size, self.force = _nearby(view.scales, view.point)
+        size, force = _nearby(view.scales, view.point)
         # A variable that happens to be near zero gets the size at which it matters to its player.
-        most = layout.to_blocks(self.force * size).max(axis=1)
+        most = layout.to_blocks(force * size).max(axis=1)
         largest = take(layout.to_blocks(size).max(axis=1), layout.owner)
         size = jnp.minimum(
-            take(most, layout.owner) / self.force, jnp.minimum(_MOST_GROWTH * size, largest)
+            take(most, layout.owner) / force, jnp.minimum(_MOST_GROWTH * size, largest)
         )
         self.size = jnp.where(self.movable, jnp.minimum(size, upper - lower), size)
+
         felt = (view.point.field != 0) | (view.scales.sensitivity > 0)
-        total = layout.to_blocks(felt * self.force * self.size).sum(axis=1)
-        work = jnp.where(total > 0, total / layout.to_blocks(felt).sum(1, size.dtype), most)
-        shared = jnp.exp(jnp.log(work).mean())
+        total = layout.to_blocks(felt * force * self.size).sum(axis=1)
+        count = layout.to_blocks(felt).sum(1, size.dtype)
+        work = jnp.where(problem.costless, 1, jnp.where(total > 0, total / count, most))
+        common = jnp.where(total.any(), total.sum() / count.sum(), most.max())
+        each = jnp.append(jnp.exp(jnp.log(work).mean()), work)  # The first is for shared rows.
         owners = np.concatenate([problem.model.row_owner, layout.owner, layout.owner])
-        self.weights = _WEIGHT * take(jnp.append(shared, work), owners + 1)
+        self.weights = _WEIGHT * jnp.where(
+            alike & problem.model.linear & ~problem.costless, common, take(each, owners + 1)
+        )
+
+        # Where its cost hardly acts, a variable still feels the barrier and the rows.
+        charges = self.local.normals.map(jnp.abs).combine(jnp.abs(view.found.multipliers))
+        self.force = jnp.where(problem.costless, 1 / self.size, force) + _CANCELLATION * charges
+        self.force += _WEIGHT * take(work, layout.owner) / self.size
 
         entries, values = self.local.jacobian.map(jnp.abs), jnp.abs(view.point.values)
         extent = entries.times(self.size)
@@ -92,6 +113,11 @@ class Barrier:
         self._rounding = (
             _ROUNDINGS * precision(size.dtype).eps * entries.times(jnp.abs(view.point.x))
         )
+
+        self.unit = jnp.where(unit > 0, unit, self.extent)
+        misses = jnp.where(problem.model.equality, values, view.point.values)
+        self.violation = (misses / self.unit).max(initial=0)
+        self.softness = jnp.where(problem.costless, self.violation * self.unit**2, 0)
 
     def parts(self, values: Array) -> list[Array]:
         """The entries of the rows, the lower bounds and the upper bounds."""
@@ -102,30 +128,48 @@ class Barrier:
         """NaN where the game is undefined."""
         (multipliers, below, above), point = self.parts(at.price), self.problem.point(at.x)
         dual = self.problem.charge(at.x, multipliers) - point.field + above - below
-        primal = point.values + self.parts(at.slack * self.paired)[0]
-        primal = jnp.where(jnp.abs(primal) <= self._rounding, 0, primal)
-        return Errors(point.field, jnp.where(self.movable, dual, 0), primal)
+        return Errors(point.field, jnp.where(self.movable, dual, 0), self._primal(at, point.values))
+
+    def resoftened(self, at: Iterate, errors: Errors) -> Errors:
+        """The errors that the last step left, with this step's softness."""
+        primal = self._primal(at, self.view.point.values)
+        return errors._replace(primal=jnp.where(self.problem.costless, primal, errors.primal))
+
+    def _primal(self, at: Iterate, values: Array) -> Array:
+        slack, multipliers = self.parts(at.slack * self.paired)[0], self.parts(at.price)[0]
+        primal = values + slack - self.softness * multipliers
+        return jnp.where(jnp.abs(primal) <= self._rounding, 0, primal)
 
     def gaps(self, at: Iterate) -> Array:
         """s z / ω."""
         return jnp.where(self.paired, at.slack * at.price / self.weights, 0)
+
+    def mean_gap(self, at: Iterate) -> Array:
+        return self.gaps(at).sum() / jnp.maximum(self.paired.sum(dtype=at.x.dtype), 1)
 
     def norms(self, at: Iterate, errors: Errors) -> Norms:
         parts = errors.primal / self.extent, errors.dual / self.force, self.gaps(at)
         primal, dual, gaps = ((part**2).sum() / len(at.x) for part in parts)
         return Norms(*map(jnp.sqrt, (primal, primal + dual, primal + dual + _GAP_SHARE**2 * gaps)))
 
-    def longest(self, at: Iterate, change: Iterate, share: Array | float) -> tuple[Array, Array]:
-        """The steps of the slacks and the prices, up to 1, that go this share of the way to 0.
+    def longest(self, at: Iterate, change: Iterate, share: Array | float) -> Array:
+        """The step, up to 1, in which a slack or a price goes this share of the way to 0.
 
-        The prices may run ahead. If x did, F would move without the prices that balance it.
+        All take the same step, since F would otherwise move without the prices that balance it.
         """
         # No infinity may meet `share`: LLVM turns (1 - a) ∞ into ∞ - a ∞.
         primal, dual = (
-            jnp.where(self.paired & (share * now < -rate), share * now / -rate, 1).min()
+            jnp.where(self.paired & (share * now < -rate), share * now / -rate, 1)
             for now, rate in ((at.slack, change.slack), (at.price, change.price))
         )
-        return jnp.minimum(primal, dual), dual
+        return jnp.minimum(primal, dual).min()
+
+    def within_bounds(self, at: Iterate) -> Iterate:
+        """Close to a bound its slack is the more accurate, since x has gathered rounding."""
+        (_, below, above), (_, low, high) = self.parts(at.slack), self.parts(self.paired)
+        lower, upper, close = self.problem.lower, self.problem.upper, _NEGLIGIBLE * self.size
+        x = jnp.where(low & (below < close), lower + below, jnp.clip(at.x, lower, upper))
+        return at._replace(x=jnp.where(high & (above < close), upper - above, x))
 
     def rounded(self, at: Iterate) -> tuple[Array, Array]:
         """x and μ, with the plainly active bounds met and the plainly idle rows' prices zero."""

@@ -15,7 +15,7 @@ from jax import Array
 
 from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Errors, Iterate
-from gnejax.methods.interior.system import Direction
+from gnejax.methods.interior.correctors import Direction
 
 _BOUNDARY_MARGIN = 0.01  # Of the way to the boundary that a step leaves. It shrinks with τ.
 _HORIZON = 1e4  # The most that a step multiplies a size, so that an unbounded game cannot overflow
@@ -58,33 +58,44 @@ class Trial(NamedTuple):
     going: Array
 
 
-def horizon(barrier: Barrier, direction: Direction) -> Array:
+def horizon(barrier: Barrier, change: Iterate) -> Array:
     """The longest step, were there no constraints."""
-    return jnp.minimum(1, _HORIZON / (jnp.abs(direction.change.x) / barrier.view.scales.size).max())
+    return jnp.minimum(1, _HORIZON / (jnp.abs(change.x) / barrier.view.scales.size).max())
+
+
+def whole_step(barrier: Barrier, at: Iterate, change: Iterate) -> Iterate:
+    """Slacks and prices may turn negative, but x keeps to its bounds."""
+    to, problem = at.moved(change, horizon(barrier, change)), barrier.problem
+    return to._replace(x=jnp.clip(to.x, problem.lower, problem.upper))
 
 
 def search(
-    barrier: Barrier, at: Iterate, errors: Errors, direction: Direction, record: Record, live: Array
+    barrier: Barrier,
+    at: Iterate,
+    errors: Errors,
+    direction: Direction,
+    record: Record,
+    limit: Array,
+    live: Array,
 ) -> Trial:
-    """Halve the longest step that stays inside until it is accepted."""
+    """Halve the longest step that stays inside, and within the `limit`, until it is accepted."""
     problem, change, eps = barrier.problem, direction.change, precision(at.x.dtype).eps
     share = 1 - jnp.clip(direction.tau, eps**0.5, _BOUNDARY_MARGIN)
-    longest, priced = barrier.longest(at, change, share)
-    longest = jnp.minimum(longest, horizon(barrier, direction))
-    price_change = jnp.where(barrier.paired, priced, longest) * change.price
+    longest = jnp.minimum(barrier.longest(at, change, share), limit)
     now = barrier.norms(at, errors)
+
+    def penalty(at: Iterate) -> Array:
+        """What softened rows add to the objective."""
+        return (barrier.softness * barrier.parts(at.price)[0] ** 2).sum() / 2
 
     def attempt(last: Trial) -> Trial:
         length = last.length
-        to = Iterate(
-            x=jnp.clip(at.x + length * change.x, problem.lower, problem.upper),
-            slack=at.slack + length * change.slack,
-            price=at.price + length / longest * price_change,
-        )
+        to = barrier.within_bounds(at.moved(change, length))
         there = barrier.errors(to)
         violation, _, residual = barrier.norms(to, there)
         work = length * (change.x * (errors.field + there.field)).sum() / 2
         work += direction.tau * (barrier.weights * jnp.log(to.slack / at.slack)).sum()
+        work += jnp.where(problem.costless, penalty(at) - penalty(to), 0)
         mends = violation < now.violation - _SUFFICIENT * length * now.residual
         filtered = ((work > 0) | mends) & (violation <= jnp.maximum(now.violation, _MOST_VIOLATION))
         filtered &= (residual < _MOST_RISE * now.residual) & (record.idle < _WATCHDOG)

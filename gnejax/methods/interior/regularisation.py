@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.methods.interior.system import Direction, NewtonSystem
+from gnejax.methods.interior.correctors import Direction, predict_and_correct
+from gnejax.methods.interior.system import NewtonSystem
 from gnejax.optimality.convexity import is_dominant, least_curvature
 
 # The search for a shift is that of Wächter and Biegler (2006), with slower growth: leaving a saddle
@@ -60,7 +61,7 @@ def regularised_direction(
         caution = jnp.where(convex, caution, jnp.maximum(caution, _CAUTIOUS_STEPS))
         enough = (convex & (stable | (caution == 0))) | (search.tries == _MOST_TRIES)
         direction = jax.lax.cond(
-            enough, lambda: system.predict_and_correct(solver), lambda: search.direction
+            enough, lambda: predict_and_correct(system, solver), lambda: search.direction
         )
         first = jnp.where(last.shift > 0, _DECAY * last.shift, _FIRST)
         shift = jnp.where(enough, shift, jnp.where(shift > 0, _GROWTH * shift, first))

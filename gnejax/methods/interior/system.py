@@ -1,8 +1,11 @@
-"""The Newton system at an iterate, with the slacks and the bounds' prices eliminated."""
+"""The Newton system at an iterate, with the slacks and the bounds' prices eliminated.
 
-from typing import NamedTuple
+It is that of a proximal step, as in PIQP (Schwan et al., 2023): a small multiple of the identity
+is added for the variables, and subtracted for the multipliers. In a monotone game it then has a
+solution, whether or not the rows are independent or leave an interior. Each variable's share is
+set by the terms of its own condition, so that no scaling of the game makes it too large or small.
+"""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,31 +14,39 @@ from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Errors, Iterate
 from gnejax.optimality.inertia import factorise_own, for_copies
 
-_MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
-# τ stays above this share of the squared error, or slacks would vanish at a wrong point.
-_LAG, _ROUNDINGS = 1e-3, 1e3
 _ACCURACY = 0.6  # Of a solve, as a power of the tolerance: the next step mends the rest.
-
-
-class Direction(NamedTuple):
-    change: Iterate
-    tau: Array  # The point of the path that it aims at
-    products: Array  # With the field's Jacobian, beyond those of the stored matrix
-
-    @classmethod
-    def still(cls, at: Iterate) -> "Direction":
-        return cls(jax.tree.map(jnp.zeros_like, at), jnp.zeros((), at.x.dtype), jnp.int32(0))
+_SHORTEST = 1e-3  # Of its size: the length that a variable near zero is given
+_LEAST_GAP = 1e-10  # Keeps a variable on which nothing acts from swamping its rows.
+_DAMPING = 1e-8  # Without costs, this keeps x from drifting where the rows leave it free.
 
 
 class NewtonSystem:
-    """A `shift` adds that many times 1 / metric to every own curvature."""
+    """A `shift` adds that many times 1 / metric to every own curvature.
 
-    def __init__(self, barrier: Barrier, at: Iterate, errors: Errors) -> None:
-        self.barrier, self.at, self._errors = barrier, at, errors
+    Attributes:
+        whole: Whether the step will be taken whole, whatever boundary it crosses.
+    """
+
+    def __init__(self, barrier: Barrier, at: Iterate, errors: Errors, whole: Array) -> None:
+        self.barrier, self.at, self._errors, self.whole = barrier, at, errors, whole
         self.norms = barrier.norms(at, errors)
         stiffness = jnp.where(barrier.paired, at.price / at.slack, 0)
         _, self._below, self._above = barrier.parts(stiffness)
-        self._ridge = barrier.parts(jnp.where(barrier.paired, at.slack / at.price, 0))[0]
+        give = jnp.where(barrier.paired, at.slack / at.price, 0)
+        self._ridge = barrier.parts(give)[0] + barrier.softness
+        self._stiffness = self._natural_stiffness()
+
+    def _natural_stiffness(self) -> Array:
+        """The terms of each variable's stationarity condition, over its length."""
+        barrier, at = self.barrier, self.at
+        problem, local, (_, field, _) = barrier.problem, barrier.local, barrier.view.point
+        length = jnp.abs(at.x) + _SHORTEST * barrier.view.scales.size
+        length = jnp.where(barrier.movable, jnp.minimum(length, problem.upper - problem.lower), 1)
+        slope = local.hessian if local.slope is None else local.slope
+        terms = jnp.abs(field) + slope.map(jnp.abs).times(jnp.where(barrier.movable, length, 0))
+        terms += local.normals.map(jnp.abs).combine(jnp.abs(barrier.parts(at.price)[0]))
+        gap = jnp.maximum(barrier.mean_gap(at), jnp.clip(self.norms.error**2, _LEAST_GAP, 1))
+        return (terms + gap * barrier.parts(barrier.weights)[1] / length) / length
 
     def diagonal(self, shift: Array | float) -> tuple[Array, Array]:
         """What the bounds and the shift add to the Hessian, and the metric of the sum."""
@@ -45,18 +56,20 @@ class NewtonSystem:
 
     def factorise(self, shift: Array) -> kkt.Solver:
         barrier, small = self.barrier, precision(shift.dtype).ridge
-        diagonal, metric = self.diagonal(shift + small)
+        damping = jnp.where(barrier.problem.costless, _DAMPING / barrier.size**2, 0)
+        diagonal = self.diagonal(shift)[0] + small * self._stiffness + damping
         # Without the bounds' stiffness. A row whose variables all reach their bounds would lose its
         # ridge, and rounding in its value would then swing its multiplier at every step.
-        free = jnp.where(barrier.movable, barrier.view.scales.metric, 0)
+        free = jnp.where(barrier.movable, 1 / self._stiffness, 0)
         weight = barrier.local.normals.map(jnp.square).times(free)
         return barrier.problem.kkt_solver(
             barrier.local,
             self.at.x,
             barrier.parts(self.at.price)[0],
             shift=diagonal,
-            ridge=self._ridge + jnp.where(weight > 0, small * weight, 1),
-            metric=metric,
+            ridge=self._ridge
+            + jnp.where(weight > 0, small * weight, barrier.problem.model.equality),
+            metric=jnp.where(barrier.movable, 1 / (self._stiffness + diagonal), 0),
             on=jnp.ones(weight.shape, bool),
         )
 
@@ -69,37 +82,24 @@ class NewtonSystem:
             structure, self.barrier.local, diagonal, ridge, metric, on
         ).convex.all()
 
-    def predict_and_correct(self, solver: kkt.Solver) -> Direction:
-        """Mehrotra's method: the further the pure Newton step goes, the less centring it needs."""
-        barrier, at = self.barrier, self.at
-        count = jnp.maximum(barrier.paired.sum(dtype=at.x.dtype), 1)
-        gap, limits = barrier.gaps(at).sum() / count, precision(at.x.dtype)
-        error = jnp.clip(self.norms.error - _ROUNDINGS * limits.eps, 0, 1)
-        least = jnp.maximum(_LAG * error**2, limits.faint**0.5)
+    def towards(self, solver: kkt.Solver, products: Array, kept: Array) -> tuple[Iterate, Array]:
+        """The step that makes s z equal to `products` and the errors zero, to first order.
 
-        def improve(corrects: Array, last: Direction) -> Direction:
-            primal, dual = barrier.longest(at, last.change, 1)
-            slack, price = primal * last.change.slack, dual * last.change.price
-            reached = barrier.gaps(Iterate(at.x, at.slack + slack, at.price + price))
-            centring = jnp.minimum((reached.sum() / count / gap) ** 3, _MOST_CENTRING)
-            tau = jnp.where(corrects & (gap > 0), jnp.maximum(centring * gap, least), 0)
-            change, products = self._towards(solver, tau * barrier.weights - slack * price)
-            return Direction(change, tau, last.products + products)
-
-        # One loop for both passes compiles the solve once.
-        return jax.lax.fori_loop(0, 2, lambda i, last: improve(i > 0, last), Direction.still(at))
-
-    def _towards(self, solver: kkt.Solver, products: Array) -> tuple[Iterate, Array]:
-        """The step that makes s z equal to `products` and the errors zero, to first order."""
+        The rows keep the share `kept` of theirs.
+        """
         barrier, at, errors = self.barrier, self.at, self._errors
         miss = jnp.where(barrier.paired, products - at.slack * at.price, 0)
         _, low, high = barrier.parts(miss / at.slack)
         top = jnp.where(barrier.movable, low - high - errors.dual, 0)
-        bottom = -errors.primal - barrier.parts(jnp.where(barrier.paired, miss / at.price, 0))[0]
-        accuracy = precision(at.x.dtype).tol ** _ACCURACY
-        z, spent = solver.solve(jnp.concatenate([top, bottom]), accuracy)
+        bottom = (kept - 1) * errors.primal - barrier.parts(
+            jnp.where(barrier.paired, miss / at.price, 0)
+        )[0]
+        # A row whose slack is so large that the ridge overflows is out of the system.
+        remote, accuracy = jnp.isinf(self._ridge), precision(at.x.dtype).tol ** _ACCURACY
+        z, spent = solver.solve(jnp.concatenate([top, jnp.where(remote, 0, bottom)]), accuracy)
         dx, dmu = jnp.split(z, [len(at.x)])
         row_miss, row_slack, multipliers = (barrier.parts(a)[0] for a in (miss, at.slack, at.price))
+        dmu = jnp.where(remote, row_miss / row_slack, dmu)
         slack = jnp.concatenate([(row_miss - row_slack * dmu) / multipliers, dx, -dx])
         price = jnp.concatenate([dmu, low - self._below * dx, high + self._above * dx])
         return Iterate(dx, jnp.where(barrier.paired, slack, 0), price), spent

@@ -1,5 +1,7 @@
 """Find a nearby feasible point, by Levenberg-Marquardt steps that keep to the bounds."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -10,32 +12,44 @@ from gnejax.model.problem import Point, Problem
 from gnejax.optimality.judge import magnitude, row_error, typical_size
 from gnejax.optimality.status import Status
 
+_WIDE = 30  # A box this many times a start's geometric mean is a limit, and no guide to the size.
+
+
+class Prepared(NamedTuple):
+    """A start that a method can use, if its status is `CONVERGED`."""
+
+    point: Point
+    size: Array  # The variables' typical magnitudes
+    status: Array
+    weights: Array  # If it is `INFEASIBLE`, the rows' multipliers at the least violation
+
 
 def restore(
     problem: Problem, x: Array, metric: Array, size: Array, live: Array, margin: Array | float = 0.0
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     """A point near x in the given metric that meets the rows, and whether one was found.
 
+    The third result has the multipliers of the last step.
     Inequalities are met with `margin` to spare.
     """
     if not problem.model.rows:
-        return x, jnp.array(True)
+        return x, jnp.array(True), jnp.zeros(0, x.dtype)
     limits, equality = precision(x.dtype), jnp.asarray(problem.model.equality)
 
     def values(x: Array) -> Array:
         return problem.constraints(x) + jnp.where(equality, 0, margin)
 
     def error(x: Array, g: Array) -> Array:
-        return row_error(problem, problem.jacobian(x), g, equality, magnitude(problem, x, size))
+        return row_error(problem, problem.jacobian(x), g, equality, magnitude(x, size))
 
     def improve(carry: tuple) -> tuple:
-        x, g, miss, damping, count = carry
+        x, g, miss, damping, count, multipliers = carry
         rows = problem.jacobian(x)
         norms = rows.map(jnp.square).times(metric)
         norms = jnp.where(norms > 0, norms, 1)
         within = Polytope(rows, -g, equality, problem.lower - x, problem.upper - x)
         none = jnp.zeros_like
-        d, _ = project(none(x), metric, within, none(g), jnp.abs(x), going(carry), damping * norms)
+        d, mu = project(none(x), metric, within, none(g), jnp.abs(x), going(carry), damping * norms)
         y = arrive(problem, x, d)
         at_y = values(y)
         both = jnp.stack([g, at_y])
@@ -47,17 +61,18 @@ def restore(
         better = bold | (after < (1 - 1e-6) * before)
         x, g = jnp.where(better, y, x), jnp.where(better, at_y, g)
         damping = jnp.where(better, damping * 1e-3, jnp.maximum(damping * 30, 1e-4))
-        return x, g, jnp.where(better, error(x, g), miss), damping, count + 1
+        multipliers = jnp.where(better | (count == 0), mu, multipliers)
+        return x, g, jnp.where(better, error(x, g), miss), damping, count + 1, multipliers
 
     def going(carry: tuple[Array, ...]) -> Array:
-        _, _, miss, damping, count = carry
+        _, _, miss, damping, count, _ = carry
         at_rounding = (miss < 1e3 * limits.eps) & (damping > 1e-5)
         return live & (miss > 8 * limits.eps) & ~at_rounding & (damping < 1e6) & (count < 200)
 
     g = values(x)
-    carry = (x, g, error(x, g), jnp.asarray(1e-9, x.dtype), jnp.int32(0))
-    x, _, miss, _, _ = jax.lax.while_loop(going, improve, carry)
-    return x, miss <= limits.tol
+    carry = (x, g, error(x, g), jnp.asarray(1e-9, x.dtype), jnp.int32(0), jnp.zeros_like(g))
+    x, _, miss, _, _, multipliers = jax.lax.while_loop(going, improve, carry)
+    return x, miss <= limits.tol, multipliers
 
 
 def arrive(problem: Problem, x: Array, step: Array) -> Array:
@@ -73,16 +88,23 @@ def default_start(problem: Problem) -> Array:
     lower, upper = problem.lower, problem.upper
     edge = jnp.where(jnp.isfinite(lower), lower, jnp.where(jnp.isfinite(upper), upper, 0))
     inward = jnp.where(jnp.isfinite(upper), -0.47, 0.47) * jnp.where(edge == 0, 1, jnp.abs(edge))
-    return jnp.where(jnp.isfinite(upper - lower), 0.53 * lower + 0.47 * upper, edge + inward)
+    start = jnp.where(jnp.isfinite(upper - lower), 0.53 * lower + 0.47 * upper, edge + inward)
+    if not problem.model.linear:
+        return start
+    # The middle of a very wide box is far from the answer, and would set the scale of all prices.
+    usual = jnp.exp(jnp.log(jnp.where(start == 0, 1, jnp.abs(start))).mean())
+    modest = jnp.clip(usual, lower + usual, upper - usual)
+    return jnp.where(jnp.isfinite(upper - lower) & (upper - lower > _WIDE * usual), modest, start)
 
 
-def keep_to_bounds(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
+def keep_to_bounds(problem: Problem, x0: Array) -> Prepared:
     """As `repair`, for a method that needs no feasible start."""
     x = jnp.clip(x0, problem.lower, problem.upper)
     given, possible = is_possible(problem, x0)
     status = jnp.where(possible, int(Status.CONVERGED), int(Status.INFEASIBLE))
     status = jnp.where(given, status, int(Status.NON_FINITE)).astype(jnp.int32)
-    return problem.point(jnp.where(given, x, x0)), typical_size(problem, x), status
+    point = problem.point(jnp.where(given, x, x0))
+    return Prepared(point, typical_size(problem, x), status, jnp.zeros_like(point.values))
 
 
 def is_possible(problem: Problem, x0: Array) -> tuple[Array, Array]:
@@ -91,8 +113,8 @@ def is_possible(problem: Problem, x0: Array) -> tuple[Array, Array]:
     return given, given & (problem.lower <= problem.upper).all()
 
 
-def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
-    """A feasible start where the costs are defined, its typical size, and a `Status` code.
+def repair(problem: Problem, x0: Array) -> Prepared:
+    """A feasible start where the costs are defined.
 
     The first try is the nearest feasible point in relative terms, and the second in the user's
     own units, since a start near zero says little about a variable's size.
@@ -106,30 +128,32 @@ def repair(problem: Problem, x0: Array) -> tuple[Point, Array, Array]:
     margins = jnp.array([0, 0, 1e-1, 1e-3, 1e-6, 1e-9, 1e-12, 1e-2, 1e-2], x0.dtype)
     signs = jnp.array([0, 0, 0, 0, 0, 0, 0, 1, -1], x0.dtype)
 
-    def attempt(carry: tuple[Point, Array, Array]) -> tuple[Point, Array, Array]:
-        best, status, count = carry
+    def attempt(carry: tuple[Prepared, Array]) -> tuple[Prepared, Array]:
+        best, count = carry
         margin, sign = margins[count], signs[count]
         low, high = lower + margin * span, upper - margin * span
         x = jnp.clip(jnp.where(sign == 0, x0, sign * size), low, high)
         spare = problem.jacobian(x).map(jnp.abs).times(margin * span)
         inner = problem.restricted(jnp.zeros_like, low, high)
         metric = jnp.where(count == 1, size.max(), size) ** 2
-        x, feasible = restore(inner, x, metric, size, going(carry), jnp.nan_to_num(spare))
+        x, feasible, weights = restore(inner, x, metric, size, going(carry), jnp.nan_to_num(spare))
         point = problem.point(x)
         feasible |= ~jnp.isfinite(point.values).all() & (count == 0)
         found = jnp.where(point.finite, int(Status.CONVERGED), int(Status.NON_FINITE))
         found = jnp.where(feasible, found, int(Status.INFEASIBLE)).astype(jnp.int32)
         keep = (count > 0) & (found == int(Status.INFEASIBLE))
-        point = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, point)
-        return point, jnp.where(keep, status, found), count + 1
+        new = Prepared(point, size, found, weights)
+        return jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, new), count + 1
 
     given, possible = is_possible(problem, x0)
 
-    def going(carry: tuple[Point, Array, Array]) -> Array:
-        return possible & (carry[1] != int(Status.CONVERGED)) & (carry[2] < len(margins))
+    def going(carry: tuple[Prepared, Array]) -> Array:
+        best, count = carry
+        return possible & (best.status != int(Status.CONVERGED)) & (count < len(margins))
 
-    blank = Point(x0, jnp.full_like(x0, jnp.nan), jnp.zeros(problem.model.rows, x0.dtype))
+    rows = jnp.zeros(problem.model.rows, x0.dtype)
     status = jnp.where(given, int(Status.INFEASIBLE), int(Status.NON_FINITE)).astype(jnp.int32)
-    point, status, _ = jax.lax.while_loop(going, attempt, (blank, status, jnp.int32(0)))
-    repaired = typical_size(problem, point.x)
-    return point, jnp.where(point.x == 0, jnp.minimum(size, repaired), repaired), status
+    blank = Prepared(Point(x0, jnp.full_like(x0, jnp.nan), rows), size, status, rows)
+    best, _ = jax.lax.while_loop(going, attempt, (blank, jnp.int32(0)))
+    repaired = typical_size(problem, best.point.x)
+    return best._replace(size=jnp.where(best.point.x == 0, jnp.minimum(size, repaired), repaired))

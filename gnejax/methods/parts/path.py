@@ -92,7 +92,7 @@ class Path:
         def attempt(carry: tuple) -> tuple:
             length, _, going, count = carry
             y = arrive(problem, start.x, length * self.direction)
-            z, feasible = restore(problem, y, self.metric, scales.size, going)
+            z, feasible, _ = restore(problem, y, self.metric, scales.size, going)
             back, forth = (((a - b) ** 2 / self.metric).sum() for a, b in ((z, y), (y, start.x)))
             settled = problem.point(z)
             good = feasible & settled.finite & ((back <= forth) | (count > 3))

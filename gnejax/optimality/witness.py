@@ -1,0 +1,77 @@
+"""What a failed solve found out about the game, and how its message puts that."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gnejax.model.flat import Model
+from gnejax.model.naming import Names
+from gnejax.optimality.status import Status
+
+_PROVED, _UNCONFIRMED, _MARKS = range(3)  # Places in the flags
+_GAVE_UP = {
+    Status.STALLED: "It gave up with no feasible point, and with no evidence that there is none.",
+    Status.CYCLING: (
+        "The method gave up as they grew without limit, with no evidence that the game is to blame."
+    ),
+}
+
+
+class Witness(NamedTuple):
+    """One vector of flags, since each array of a solution costs time to return.
+
+    After two flags on the finding come marks for the rows, the lower bounds and the upper bounds
+    that are in conflict. After `DIVERGED`, the variables are marked that fall and that rise.
+    """
+
+    flags: Any
+
+    @classmethod
+    def of(cls, proved: Array, rows: Array, lower: Array, upper: Array) -> "Witness":
+        return cls(jnp.concatenate([jnp.stack([proved, jnp.array(False)]), rows, lower, upper]))
+
+    @classmethod
+    def none(cls, model: Model, unconfirmed: bool = False) -> "Witness":
+        """`unconfirmed` says that a method's claim was examined, and had no evidence."""
+        places = jnp.arange(_MARKS + model.written_rows + 2 * model.layout.size, dtype=np.int32)
+        return cls((places == _UNCONFIRMED) & unconfirmed)
+
+    @property
+    def proved(self) -> Any:
+        return self.flags[..., _PROVED]
+
+    def notes(self, names: Names, status: Status, lanes: Any) -> list[str]:
+        """Sentences on these lanes, which all have this status. They name the first one's marks."""
+        each = np.asarray(self.flags)[lanes].reshape(-1, np.shape(self.flags)[-1])
+        if status not in (Status.INFEASIBLE, Status.DIVERGED):
+            return [_GAVE_UP[status]] if status in _GAVE_UP and each[:, _UNCONFIRMED].any() else []
+        proved, marks = each[:, _PROVED], each[0, _MARKS:]
+        rows, lower, upper = np.split(marks, [names.row_count, (len(marks) + names.row_count) // 2])
+        if status == Status.INFEASIBLE:
+            proof, local = "A certificate proves that there is none.", _LOCAL_CONFLICT
+            heading = "In conflict"
+            named = names.rows(rows) + names.variables(lower, "the lower bound on ")
+            named += names.variables(upper, "the upper bound on ")
+        else:
+            proof, local = "A certificate proves that there is no equilibrium.", _LOCAL_ESCAPE
+            heading, named = "Without limit", names.variables(lower | upper, "")
+        if proved.any() and not proved.all():
+            local = f"In {np.sum(~proved)} of them: {local}"
+        notes = [proof if proved.all() else local]
+        where = " in the first of them" * (len(each) > 1)
+        return notes + [f"{heading}{where}: {_shortened(named)}."] * bool(named)
+
+
+_LOCAL_CONFLICT = (
+    "The finding is local: the search came to rest without one. If the constraints are not convex, "
+    "other starts may still succeed."
+)
+_LOCAL_ESCAPE = "The finding is local: there may still be an equilibrium elsewhere."
+_MOST_NAMED = 12
+
+
+def _shortened(named: list[str]) -> str:
+    rest = len(named) - _MOST_NAMED
+    return "; ".join(named[:_MOST_NAMED] + [f"and {rest} more"] * (rest > 0))

@@ -1,0 +1,88 @@
+"""Monotone games with no potential are solved however hard, or shown to have no answer."""
+
+import jax.numpy as jnp
+import numpy as np
+import planted_programmes as planted
+import pytest
+from numpy.testing import assert_allclose
+
+import gnejax as gx
+from gnejax import Status
+
+GAMES = 16
+
+
+def draw(kind):
+    return [kind(np.random.default_rng(seed)) for seed in range(GAMES)]
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        planted.degenerate,
+        planted.linear,
+        planted.no_interior,
+        planted.unbounded_multipliers,
+        planted.badly_scaled,
+    ],
+)
+def test_each_difficulty_is_solved_in_one_attempt(kind):
+    programmes = draw(kind)
+    batch = planted.solve_all(programmes)
+    assert batch.converged.all(), batch.message
+    for programme, found in zip(programmes, batch, strict=True):
+        prices = found.multipliers.inequality[0], found.multipliers.equality[0]
+        assert programme.kkt_error(found.flat, *prices) < 1e-8
+    assert batch.steps.max() <= 40
+
+
+def test_a_conflict_is_proved_and_named():
+    programmes = draw(planted.infeasible)
+    batch = planted.solve_all(programmes)
+    assert (batch.status == Status.INFEASIBLE).all(), batch.message
+    assert batch.steps.max() <= 50
+    for programme, found in zip(programmes, batch, strict=True):
+        assert not programme.has_equilibrium()
+        assert found.message.endswith(
+            "proves that there is none. In conflict: the shared inequality (rows 3 to 6)."
+        )
+
+
+@pytest.mark.parametrize("kind", [planted.unbounded, planted.pushed_apart])
+def test_a_game_without_an_equilibrium_is_proved_so(kind):
+    programmes = draw(kind)
+    batch = planted.solve_all(programmes)
+    assert not any(programme.has_equilibrium() for programme in programmes)
+    assert (batch.status == Status.DIVERGED).all(), batch.message
+    assert "proves that there is no equilibrium" in batch.message
+    assert np.median(batch.steps) <= 25
+    assert "the strategy of player 0 (entr" in batch[0].message
+
+
+def test_a_distant_answer_is_no_divergence_and_no_conflict():
+    """x₀ - x₁ ≥ far, at the least x₀ + x₁²."""
+    player = gx.Player(
+        lambda x, far: x[0][0] + x[0][1] ** 2,
+        2,
+        lower=0,
+        inequality=lambda x, far: far - x[0][0] + x[0][1],
+    )
+    far = 10.0 ** np.arange(0, 15, 2)
+    batch = gx.solve_batch(gx.Game([player], params=1.0), params=far, method=gx.Newton())
+    assert batch.converged.all(), batch.message
+    assert_allclose(batch.flat[:, 0], far, rtol=1e-9)
+
+
+def test_curved_rows_with_no_interior():
+    """Two discs touch at (1, 0), and a rotation that is not a gradient pushes past it."""
+
+    def discs(x):
+        return jnp.stack([x[0] ** 2 + x[1] ** 2 - 1, (x[0] - 2) ** 2 + x[1] ** 2 - 1])
+
+    players = [
+        gx.Player(lambda x: (x[0] - 3) ** 2 / 2 + x[0] * x[1]),
+        gx.Player(lambda x: x[1] ** 2 / 2 - (x[0] - 1) * x[1]),
+    ]
+    batch = gx.solve_batch(gx.Game(players, discs), starts=8, method=gx.Newton())
+    assert batch.converged.all(), batch.message
+    assert_allclose(batch.flat, [[1, 0]] * 8, atol=1e-5)
