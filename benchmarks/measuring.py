@@ -58,9 +58,10 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    context = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, context, measure_compiled) as pool:
+def in_fresh_process(function: Callable[..., Any], *arguments: Any, compiled: bool = True) -> Any:
+    """Unless `compiled`, it runs as a user's first call does."""
+    context, set_up = multiprocessing.get_context("spawn"), measure_compiled if compiled else None
+    with concurrent.futures.ProcessPoolExecutor(1, context, set_up) as pool:
         return pool.submit(function, *arguments).result()
 
 
