@@ -179,17 +179,17 @@ class Suite:
         )
 
     def split(self) -> Iterator[Row]:
-        """A skew coupling can leave a game with no equilibrium, which a linear programme tells."""
-        results, without = [], []
-        for seed, name in enumerate(self._optima()):
-            programme = self._read(name).split(seed)
-            found, solvable = gx.solve(programme.game()), programme.has_equilibrium()
-            right = bool(found.converged) and _kkt_error(programme, found) <= ACCURACY
-            false = (found.status in CLAIMS and solvable) or (bool(found.converged) and not right)
-            results.append(Result(name, right, int(found.steps), false=false))
-            without += [name] * (not solvable)
-        against = f"By HiGHS, no equilibrium in: {', '.join(without) or 'none'}"
-        yield count_row("The small ones, with no potential", results, against, len(results) - 2)
+        """A skew coupling can leave a game with no equilibrium, which a linear programme tells.
+
+        One that vanishes at the programme's optimum cannot.
+        """
+        games = {name: self._read(name).split(seed) for seed, name in enumerate(self._optima())}
+        yield _split_row("The small ones, with no potential", games)
+        centred = {
+            name: each._replace(q=each.q - each.skew @ each.by_piqp().flat)
+            for name, each in games.items()
+        }
+        yield _split_row("The same, coupled about the optimum", centred)
 
     def week(self) -> Iterator[Row]:
         with tempfile.TemporaryDirectory() as folder:
@@ -223,6 +223,19 @@ class Suite:
             ours = duration(failed) if right else "wrong status"
             against = f"A solve: {duration(solved)}"
             yield compare(f"{case.label}, infeasible", ours, against, failed / solved)
+
+
+def _split_row(work: str, games: dict[str, Programme]) -> Row:
+    results, without = [], []
+    for name, programme in games.items():
+        found = gx.solve(programme.game())
+        right = bool(found.converged) and _kkt_error(programme, found) <= ACCURACY
+        solvable = right or programme.has_equilibrium()
+        false = (found.status in CLAIMS and solvable) or (bool(found.converged) and not right)
+        results.append(Result(name, right, int(found.steps), false=false))
+        without += [f"{name} (ours: {gx.Status(int(found.status)).name})"] * (not solvable)
+    against = f"By HiGHS, no equilibrium in: {', '.join(without) or 'none'}"
+    return count_row(work, results, against, len(results) - 2)
 
 
 def _grid_rows(label: str, inputs: Week | grids.Inputs, most_bytes: float) -> Iterator[Row]:

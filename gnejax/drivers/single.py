@@ -29,6 +29,9 @@ from gnejax.solving.warm import Start
 
 _SLICE = 0.8  # Seconds between two looks for an interrupt. Each slice sets up its problem again.
 _SLICE_GROWTH = 4  # The most from one slice's rounds to the next's
+# Each slice gets fresh memory from the system. In a game so large that a round fills a slice, that
+# takes half as long as the round.
+_LEAST_ROUNDS = 4
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
@@ -169,7 +172,8 @@ class _Paced:
 
     def adapt(self, seconds: float, used_up: bool) -> None:
         if used_up or seconds > _SLICE:
-            self.rounds = max(int(self.rounds * min(_SLICE / seconds, _SLICE_GROWTH)), 1)
+            fitting = int(self.rounds * min(_SLICE / seconds, _SLICE_GROWTH))
+            self.rounds = max(fitting, _LEAST_ROUNDS)
 
 
 class _InParts:

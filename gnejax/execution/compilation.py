@@ -69,7 +69,13 @@ class Compilation:
             each.params["routine"].equations if each.primitive is routine_p else 1
             for each in equations_in(self._jaxpr())
         )
-        return _FIXED_SECONDS + _EQUATION_SECONDS * equations
+        return _FIXED_SECONDS + _EQUATION_SECONDS * equations + self._preparation
+
+    @functools.cached_property
+    def _preparation(self) -> float:
+        """The part of that time that its routines' tables take, which no other process can do."""
+        calls = (each for each in equations_in(self._jaxpr()) if each.primitive is routine_p)
+        return sum(routine.preparation for routine in {each.params["routine"] for each in calls})
 
     def takes_less_than(self, seconds: float) -> bool:
         """Most work is too short for the equations to need counting."""
@@ -130,7 +136,8 @@ class Compilation:
             self._collect()
             if self._executable is not None or self._elsewhere is not None:
                 return self._executable
-            if self._may_go_elsewhere and self.takes_less_than(self._charged / _BACKGROUND_SHARE):
+            is_due = self.takes_less_than(self._charged / _BACKGROUND_SHARE)
+            if self._may_go_elsewhere and is_due and self._charged > self._preparation:
                 self._may_go_elsewhere = False
                 self._elsewhere = self._order()
             if self._elsewhere is None and self.takes_less_than(self._charged):

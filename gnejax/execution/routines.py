@@ -32,6 +32,9 @@ class Routine(abc.ABC):
     equations = 200
     """About how many its form for XLA has."""
 
+    preparation = 0.0
+    """The seconds that the caller must wait, once, for that form's tables."""
+
     broadcasts = False
     """Whether its NumPy form takes operands with batch axes in front."""
 
@@ -86,6 +89,10 @@ class _Mapped(Routine):
     @property
     def equations(self) -> int:  # type: ignore[override]
         return self.lane.equations
+
+    @property
+    def preparation(self) -> float:  # type: ignore[override]
+        return self.lane.preparation
 
     def results(self, *operands: jax.ShapeDtypeStruct) -> Sequence[Any]:
         each = [

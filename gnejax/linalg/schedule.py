@@ -16,6 +16,7 @@ from gnejax.linalg.fill import Fill
 SMALL_TILE = 4  # One AVX2 register of float64 to a row. Larger tiles hold more zeros.
 _LARGE_TILE = 32  # Large enough to repay a call of the matrix library
 _LARGE_SPEED = 2  # How many times faster a multiplication is in large tiles
+_AT_ONCE = 1 << 16  # Updates that are listed together. Their working arrays then stay in the cache.
 
 
 class Updates(NamedTuple):
@@ -81,18 +82,24 @@ class Schedule:
 
     @functools.cached_property
     def updates(self) -> Updates:
+        pairs = np.cumsum(self._count[self.below.column])
+        cuts = np.searchsorted(pairs, np.arange(_AT_ONCE, pairs.max(initial=0), _AT_ONCE))
+        pieces = map(self._updates_by, np.split(np.arange(len(pairs), dtype=np.int32), cuts))
+        target, left, right = map(np.concatenate, zip(*pieces, strict=True))
+        return Updates(np.searchsorted(left, self.first).astype(np.int32), target, left, right)
+
+    def _updates_by(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The `target`, `left` and `right` of the updates by these tiles of `below`."""
         # Each pair of tiles below a pivot updates one tile. If that is not stored, they have no
         # column in common, and their product is zero.
-        pairs = self._count[self.below.column]
-        left = np.repeat(np.arange(len(pairs), dtype=np.int32), pairs)
-        offsets = np.cumsum(pairs) - pairs - self._before[self.below.column]
-        right = np.arange(len(left), dtype=np.int32) - offsets.astype(np.int32)[left]
-        target = self._tile_at(self.below.row[left], self.below.row[right])
-        left, right, target = (table[target >= 0] for table in (left, right, target))
-        first = np.searchsorted(self.below.column[left], np.arange(self.pivots + 1))
-        return Updates(
-            first.astype(np.int32), target, self.below.lower[left], self.below.upper[right]
-        )
+        below, pivots = self.below, self.below.column[tiles]
+        pairs = self._count[pivots]
+        left = np.repeat(tiles, pairs)
+        offsets = np.cumsum(pairs) - pairs - self._before[pivots]
+        right = np.arange(len(left)) - np.repeat(offsets, pairs)
+        target = self._tile_at(below.row[left], below.row[right])
+        stored = target >= 0
+        return target[stored], below.lower[left[stored]], below.upper[right[stored]]
 
     @property
     def is_dense(self) -> bool:

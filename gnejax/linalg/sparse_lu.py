@@ -24,6 +24,7 @@ from gnejax.linalg.sparse import collect
 from gnejax.linalg.superlu import SuperLU
 
 _ACCELERATOR_WIDTH = 64  # Tiles at once: all the updates of a pivot with eight tiles below it
+_UPDATE_SECONDS = 4e-7  # To list one product of two tiles, and hand the list to XLA
 
 
 class SparseLU:
@@ -82,6 +83,10 @@ class _ByTiles(Routine):
 
 
 class _Factorise(_ByTiles):
+    @property
+    def preparation(self) -> float:  # type: ignore[override]
+        return _UPDATE_SECONDS * self._schedule.products
+
     def results(self, *operands: Any) -> Sequence[Any]:
         values, least = operands
         factors = jax.ShapeDtypeStruct((self._schedule.entries,), values.dtype)

@@ -40,6 +40,21 @@ def test_kernels_from_the_background_take_over_single_solves_and_batches():
     assert_runs(PRELUDE + script)
 
 
+def test_nothing_is_ordered_until_its_tables_are_repaid():
+    script = """
+    from gnejax.linalg import sparse_lu
+
+    def count_orders(update_seconds):
+        sparse_lu._UPDATE_SECONDS, before = update_seconds, len(orders)
+        fresh = gx.Game([gx.Player(lambda x: (x[0] ** 4).sum() - x[0].sum(), 50, lower=0)])
+        assert all(gx.solve(fresh, method=gx.Newton()).converged for _ in range(2))
+        return len(orders) - before
+
+    assert count_orders(1e3) < count_orders(0)
+    """
+    assert_runs(PRELUDE + script)
+
+
 def test_the_exit_does_not_wait_for_xla():
     script = """
     gx.solve(game), gx.solve(game)

@@ -64,7 +64,8 @@ def test_solves_match_numpy(name, both_ways, monkeypatch):
 
 
 @pytest.mark.parametrize(("tile", "width"), [(4, 5), (32, 1)], ids=["accelerator", "large"])
-def test_each_way_to_run_the_tables_under_vmap(tile, width):
+def test_each_way_to_run_the_tables_under_vmap(tile, width, monkeypatch):
+    monkeypatch.setattr("gnejax.linalg.schedule._AT_ONCE", 3)  # The tables are made in pieces.
     pattern, values, diagonal, matrix, b = draw(GRAPHS["mesh"])
     graph, every = GRAPHS["mesh"].tocsr().astype(bool), np.arange(len(b))
     schedule = Schedule(find_fill(graph, every), tile)
