@@ -72,7 +72,9 @@ def conflict(problem: Problem, x: Array, multipliers: Array, size: Array) -> Fin
     lower = pressed & (push > 0) & (x - problem.lower < reach)
     upper = pressed & (push < 0) & (problem.upper - x < reach)
 
-    local = ((y != 0) & ~model.affine).any()
+    # Near the origin x y = 0 is never met to a relative tolerance, but that is no conflict.
+    misses = jnp.where(model.equality, jnp.abs(values), values)
+    local = ((y != 0) & ~model.affine).any() & (misses > tol * entries.times(size)).any()
     crossed = problem.lower > problem.upper
     found = Witness.of(proofs.any(), model.as_written(y != 0), lower, upper)
     plain = Witness.of(crossed.any(), jnp.zeros(model.written_rows, bool), crossed, crossed)

@@ -144,17 +144,28 @@ def polytope(problem: Problem, x: Array, values: Array) -> Polytope:
     return Polytope(problem.normals(x), -values, equality, problem.lower - x, problem.upper - x)
 
 
-def row_error(problem: Problem, jacobian: Any, values: Array, held: Array, small: Array) -> Array:
-    """The largest relative violation of a row. Those `held` must be met exactly."""
-    miss = jnp.where(problem.model.equality | held, jnp.abs(values), jnp.maximum(values, 0))
-    return ratio(miss, jacobian.map(jnp.abs).times(small)).max(initial=0)
+def row_error(
+    problem: Problem, jacobian: Any, values: Array, held: Array, x: Array, small: Array
+) -> Array:
+    """The largest relative violation of a row. Those `held` must be met exactly.
+
+    `small` is |x|, raised where it counts as zero. In a curved row, that gives a large factor no
+    great room: x y = 1 is not met at y = 0, however large x is.
+    """
+    model, entries = problem.model, jacobian.map(jnp.abs)
+    miss = jnp.where(model.equality | held, jnp.abs(values), jnp.maximum(values, 0))
+    extent = entries.times(small)
+    if model.curved:
+        most = entries.times(jnp.abs(x)) + precision(x.dtype).tol ** -0.5
+        extent = jnp.where(model.affine, extent, jnp.minimum(extent, most))
+    return ratio(miss, extent).max(initial=0)
 
 
 def infeasibility(problem: Problem, point: Point, size: Array, jacobian: Any) -> Array:
     """The rows' relative violation, at a point whose zeros need not be exact."""
     limits, unheld = precision(point.x.dtype), jnp.zeros(point.values.shape, bool)
-    near_zero = limits.zero / limits.tol * jnp.minimum(size, limits.zero_cap)
-    miss = row_error(problem, jacobian, point.values, unheld, jnp.abs(point.x) + near_zero)
+    small = jnp.abs(point.x) + limits.zero / limits.tol * jnp.minimum(size, limits.zero_cap)
+    miss = row_error(problem, jacobian, point.values, unheld, point.x, small)
     return jnp.where(point.finite, miss, jnp.nan)
 
 
@@ -181,7 +192,7 @@ def certify(
     scale = stationarity_scale(scales, field, terms)
     error = jnp.where(gap > 0, jnp.abs(reduced), 0)
     stationarity = jnp.minimum(ratio(error, scale), ratio(gap, scales.magnitude))
-    feasibility = row_error(problem, jacobian, values, mu > 0, scales.in_rows)
+    feasibility = row_error(problem, jacobian, values, mu > 0, x, scales.in_rows)
     residual = jnp.maximum(stationarity.max(), feasibility)
     sound = point.finite & jnp.isfinite(reduced).all()
     error = jnp.minimum(error, gap / scales.size * scales.force)

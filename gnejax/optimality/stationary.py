@@ -1,6 +1,7 @@
 """A point that meets the KKT conditions, with what the searches for a better one share."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gnejax.linalg.precision import precision
@@ -23,9 +24,12 @@ class Stationary:
     def __init__(
         self, problem: Problem, x: Array, multipliers: Array, size: Array, tol: float
     ) -> None:
-        self.problem, self.multipliers, self.point = problem, multipliers, problem.point(x)
+        self.problem, self.point = problem, problem.point(x)
         # A start that is zero but for rounding gives no size, and would hide the curvature there.
         size = jnp.where(size < precision(x.dtype).eps ** _NOISE * size.max(), size.max(), size)
+        if problem.model.curved:
+            multipliers = jnp.where(_has_no_slope(problem, x, size), 0, multipliers)
+        self.multipliers = multipliers
         self.scales, self.local = measure(problem, self.point, multipliers, size)
         self.normals = self.local.normals
         self.reduced = self.point.field - self.normals.combine(multipliers)
@@ -58,10 +62,19 @@ class Stationary:
         player = jnp.argmax(excess).astype(jnp.int32)
         z = jnp.where(layout.owner == player, y, x)
         values = jnp.where(model.binds_player(player), model.constraints(self._true, z), 0)
-        miss = row_error(
-            problem, problem.jacobian(z), values, jnp.zeros(model.rows, bool), jnp.abs(z)
-        )
+        unheld = jnp.zeros(model.rows, bool)
+        miss = row_error(problem, problem.jacobian(z), values, unheld, z, jnp.abs(z))
         return jnp.where((excess[player] > 1) & (miss <= limits.tol), z, jnp.nan)
+
+
+def _has_no_slope(problem: Problem, x: Array, size: Array) -> Array:
+    """The rows whose slope has vanished, as that of x y at the origin.
+
+    Any multiplier suits such a row, so the curvature that it would add means nothing.
+    """
+    aside = x + size * np.random.default_rng(0).uniform(0.5, 1, len(x)).astype(x.dtype)
+    here, there = (problem.jacobian(at).map(jnp.abs).times(size) for at in (x, aside))
+    return here < precision(x.dtype).tol * there
 
 
 def is_found(point: Array) -> Array:

@@ -142,11 +142,15 @@ class Recovery(NamedTuple):
         return failed._replace(history=None), state
 
     def _close_restore(self, data: Data, failed: Outcome, state: State) -> Outcome:
-        """Unless the rows conflict, the next attempt starts where this ended."""
+        """Unless the rows conflict, the next attempt starts where this ended.
+
+        If this settled nothing, and Newton has yet to try the start, that comes first.
+        """
         new = self._restoring_loop.close(self._restoring_loop.problem(data), state, failed)
         feasible, conflict = (new.status == int(s) for s in (Status.CONVERGED, Status.INFEASIBLE))
+        start = jnp.where(~feasible & ~conflict & self.repaired, failed.retry.start, new.x)
         retry = failed.retry._replace(
-            start=new.x, resumes=jnp.maximum(failed.retry.resumes, 1), restores=jnp.array(False)
+            start=start, resumes=jnp.maximum(failed.retry.resumes, 1), restores=jnp.array(False)
         )
         old = failed._replace(
             steps=new.steps, evaluations=new.evaluations, retry=retry, history=new.history
@@ -160,7 +164,7 @@ class Recovery(NamedTuple):
             suspect=conflict,
             witness=new.witness,
         )
-        return choose(conflict | (feasible & (failed.status == int(Status.INFEASIBLE))), moved, old)
+        return choose(conflict | (failed.status == int(Status.INFEASIBLE)), moved, old)
 
     def _open_retry(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         problem = self._loop.problem(data)

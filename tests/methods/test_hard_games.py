@@ -86,3 +86,18 @@ def test_curved_rows_with_no_interior():
     batch = gx.solve_batch(gx.Game(players, discs), starts=8, method=gx.Newton())
     assert batch.converged.all(), batch.message
     assert_allclose(batch.flat, [[1, 0]] * 8, atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [gx.Auto(), gx.Newton()])
+def test_a_minimum_at_which_the_rows_have_no_slope(method):
+    """The cones of positive and of negative semidefinite 2 × 2 matrices meet only at zero."""
+
+    def determinants(x):
+        a, b, c = x[0].T
+        return b**2 - a * c
+
+    lower = np.array([[0, -np.inf, 0], [-np.inf] * 3])
+    player = gx.Player(lambda x: ((x[0][0] - x[0][1]) ** 2).sum(), (2, 3), lower, -lower[::-1])
+    found = gx.solve(gx.Game([player], determinants), (np.ones((2, 3)),), method=method)
+    assert found.converged, found.message
+    assert_allclose(found.flat, 0, atol=1e-10)

@@ -14,6 +14,7 @@ from gnejax.dynamic import Agent, DynamicGame
 from gnejax.model.problem import bind
 from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.certificates import conflict, escape
+from gnejax.optimality.judge import certify, measure
 
 PROOF, LOCAL = "A certificate proves", "The finding is local"
 
@@ -122,3 +123,23 @@ def test_what_is_nearly_a_certificate_proves_nothing():
         problem = SparseProblem(*bind(game, curvature))
         found = escape(problem, problem.point(1e6 * ones), jnp.zeros(0), 0 * ones, ones)
         assert found.witness.proved == proved
+
+
+def product_row(constant):
+    player = gx.Player(lambda x, p: x[0][1], 2)
+    game = gx.Game([player], equality=lambda x, p: x[0].prod() - p, params=0.0)
+    return SparseProblem(*bind(game, constant))
+
+
+@pytest.mark.parametrize(("constant", "holds"), [(0.0, False), (-1.0, True)])
+def test_a_row_that_is_all_but_met_is_no_conflict(constant, holds):
+    ones = jnp.ones(2)
+    assert conflict(product_row(constant), 1e-13 * ones, jnp.ones(1), ones).holds == holds
+
+
+def test_a_huge_factor_does_not_make_zero_meet_a_row():
+    problem, x = product_row(1.0), jnp.array([1e15, 0])
+    point, multipliers = problem.point(x), jnp.array([-1e-15])
+    scales, local = measure(problem, point, multipliers, jnp.ones(2))
+    found = certify(problem, point, scales, multipliers, local.jacobian, local.normals)
+    assert found.residual > 1e-6

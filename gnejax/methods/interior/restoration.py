@@ -18,6 +18,7 @@ from gnejax.methods.parts.path import choose
 
 _SETTLED = 0.01  # The change in the violation that still counts
 _PATIENCE = 25  # Steps without such a fall, as on a kink, before it counts as the least
+_HOVERING = 1.2  # Against the least: a search whose violation is above this is still wandering.
 _RUNAWAY = 1e6  # Growth in the multipliers, with no such fall, that makes a solve give way
 _LOCAL_ACCURACY = 3e-3  # Of the violation: what a move of a variable's own size may still gain
 _GAP, _LOCAL_GAP = 0.8, 0.5  # As powers of the tolerance: idle rows' prices are then noise.
@@ -28,7 +29,7 @@ class Restoration(NamedTuple):
 
     unit: Array  # Of each row. The first step fixes it, since it defines what is minimised.
     least: Array  # The violation
-    idle: Array  # Steps since that fell
+    idle: Array  # Steps since that fell, in which it stayed near
     price: Array  # The largest |μ| u at that time
 
     @classmethod
@@ -41,7 +42,7 @@ class Restoration(NamedTuple):
         violation, costless = barrier.violation, barrier.problem.costless
         price = (jnp.abs(barrier.parts(trial.at.price)[0]) * barrier.unit).max(initial=0)
         fell = (violation < (1 - _SETTLED) * self.least) | (self.price == 0)
-        idle = jnp.where(fell, 0, self.idle + 1)
+        idle = jnp.where(fell, 0, self.idle + (violation < _HOVERING * self.least))
         record = choose(
             fell, Restoration(barrier.unit, violation, idle, price), self._replace(idle=idle)
         )

@@ -40,7 +40,7 @@ def restore(
         return problem.constraints(x) + jnp.where(equality, 0, margin)
 
     def error(x: Array, g: Array) -> Array:
-        return row_error(problem, problem.jacobian(x), g, equality, magnitude(x, size))
+        return row_error(problem, problem.jacobian(x), g, equality, x, magnitude(x, size))
 
     def improve(carry: tuple) -> tuple:
         x, g, miss, damping, count, multipliers = carry
