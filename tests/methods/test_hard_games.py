@@ -5,6 +5,8 @@ import numpy as np
 import planted_programmes as planted
 import pytest
 from numpy.testing import assert_allclose
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import shortest_path
 
 import gnejax as gx
 from gnejax import Status
@@ -101,3 +103,29 @@ def test_a_minimum_at_which_the_rows_have_no_slope(method):
     found = gx.solve(gx.Game([player], determinants), (np.ones((2, 3)),), method=method)
     assert found.converged, found.message
     assert_allclose(found.flat, 0, atol=1e-10)
+
+
+def test_steep_costs_on_a_network_take_few_steps():
+    """Each town of a ring with chords sends trips to all others, at a cost of the fifth degree."""
+    towns, random = 16, np.random.default_rng(0)
+    ends = [(a, (a + k) % towns) for a in range(towns) for k in (1, -1, 4, -4)]
+    incidence = np.stack([np.eye(towns)[a] - np.eye(towns)[b] for a, b in ends], axis=1)
+    trips = random.uniform(100, 2000, (towns, towns)) * (1 - np.eye(towns))
+    supply = np.diag(trips.sum(1)) - trips
+    length, capacity = random.uniform(2, 9, len(ends)), random.uniform(3e3, 2e4, len(ends))
+
+    def cost(x):
+        return length @ (sum(x) + 0.03 * capacity * (sum(x) / capacity) ** 5)
+
+    def balance(town):
+        return lambda x: incidence @ x[town] - supply[town]
+
+    players = [gx.Player(cost, len(ends), lower=0, equality=balance(v)) for v in range(towns)]
+    found = gx.solve(gx.Game(players))
+    assert found.converged and found.steps <= 35
+
+    # Wardrop's condition: every trip takes a quickest route.
+    flow = np.asarray(sum(found.x))
+    time = length * (1 + 0.15 * (flow / capacity) ** 4)
+    quickest = shortest_path(coo_array((time, np.transpose(ends))).tocsr())
+    assert_allclose(flow @ time, (trips * quickest).sum(), rtol=1e-8)

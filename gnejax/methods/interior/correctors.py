@@ -18,6 +18,9 @@ from gnejax.methods.parts.path import choose
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
 # τ stays above this share of the squared error, or slacks would vanish at a wrong point.
 _LAG, _ROUNDINGS = 1e-3, 1e3
+# The same under affine rows and a field that is not affine. Mehrotra's start may then leave a small
+# gap, which whole steps close far sooner than they do the error.
+_NONLINEAR_LAG = 1.0
 _LEAST_VIOLATION = 1e-3  # Against τ: the multipliers then stay within its inverse of their size.
 _PREDICTOR, _MEHROTRA, _MOST_PASSES = 0, 1, 4
 _LONG_ENOUGH, _GAIN = 0.5, 1.01  # Steps that need no more correction, and the least that one gains
@@ -79,11 +82,13 @@ def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array) -> tuple[
     reached = barrier.mean_gap(at.moved(predictor, length))
     centring = jnp.minimum((reached / gap) ** 3, _MOST_CENTRING)
     error = jnp.clip(system.norms.error - _ROUNDINGS * limits.eps, 0, 1)
-    least = jnp.maximum(_LAG * error**2, limits.faint**0.5)
+    model = barrier.problem.model
+    lag = _LAG if model.linear or model.curved else _NONLINEAR_LAG
+    least = jnp.maximum(lag * error**2, limits.faint**0.5)
     tau = jnp.where(gap > 0, jnp.maximum(centring * gap, least), 0)
 
     # Beyond its own length, the predictor is a guide only to interior steps of an affine game.
-    trusted = jnp.where(barrier.problem.model.linear & ~system.whole, 1, length)
+    trusted = jnp.where(model.linear & ~system.whole, 1, length)
     second_order, product = trusted**2 * predictor.slack * predictor.price, at.slack * at.price
     halved = jnp.abs(second_order - product / 4) < _HALVED * product
     degenerate = halved & (length > _NEARLY_WHOLE) & (gap < _LAST_GAP)
