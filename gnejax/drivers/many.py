@@ -15,10 +15,12 @@ from gnejax.drivers.sequencer import run_stages
 from gnejax.drivers.single import Single
 from gnejax.linalg.pivoting import Tableau
 from gnejax.model.problem import Data
+from gnejax.model.sparse import is_sparse
 from gnejax.optimality.solution import Solution, arrange
 from gnejax.solving.loop import Descent
-from gnejax.solving.plan import Conclusion
+from gnejax.solving.plan import Conclusion, Plan
 from gnejax.solving.starts import random_start
+from gnejax.solving.traced import main_loop_stages
 from gnejax.solving.warm import Start
 
 _BLOCK_CHUNKS = 16  # For each thread: enough to even out their loads
@@ -108,5 +110,12 @@ class _Block:
         width = chunks.width if number == plan.main_number else chunks.later_width(len(chosen))
         if chunks.regroups and isinstance(plan.stages[number].run, Descent):
             return regrouped(plan, number, chunks, self._lanes, given, chosen, width)
-        stage = functools.partial(plan.run_stage, number)
+        is_grouped = number == plan.main_number and plan.restores and is_sparse(plan.judged)
+        run = _main_with_retries if is_grouped else Plan.run_stage
+        stage = functools.partial(run, plan, number)
         return chunks.map((plan, number), stage, self._lanes, given, chosen, width=width)
+
+
+def _main_with_retries(plan: Plan, number: int, data: Data, x0: Start) -> Conclusion:
+    """A sparse game's lanes run in turn, so none waits for another, and its loop compiles once."""
+    return plan.conclude(number, data, main_loop_stages(plan, data, x0))

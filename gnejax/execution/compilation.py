@@ -19,7 +19,7 @@ from gnejax.execution.interpreter.meter import Meter
 from gnejax.execution.jaxprs import equations_in
 from gnejax.execution.kernels import fits_kernel, try_compile
 from gnejax.execution.promotion import with_usual_promotion
-from gnejax.execution.routines import routine_p
+from gnejax.execution.routines import routine_p, routines_in
 from gnejax.execution.settings import Settings
 
 _FIXED_SECONDS, _EQUATION_SECONDS = 0.2, 1e-3  # XLA's time for a program, as measured on solves
@@ -74,8 +74,7 @@ class Compilation:
     @functools.cached_property
     def _preparation(self) -> float:
         """The part of that time that its routines' tables take, which no other process can do."""
-        calls = (each for each in equations_in(self._jaxpr()) if each.primitive is routine_p)
-        return sum(routine.preparation for routine in {each.params["routine"] for each in calls})
+        return sum(routine.preparation for routine in routines_in(self._jaxpr()))
 
     def takes_less_than(self, seconds: float) -> bool:
         """Most work is too short for the equations to need counting."""

@@ -19,6 +19,7 @@ from gnejax.execution.interpreter import NeedsCompilingError
 from gnejax.execution.interpreter.blocks import Interpreter
 from gnejax.execution.interpreter.meter import Meter
 from gnejax.execution.program import Program
+from gnejax.execution.routines import routines_in
 
 _SLOWEST_LANE = 1.5  # Against a typical one, at each of its loops
 _MAPPING_SHARE = 0.15  # Tracing a function under `vmap`, against compiling it
@@ -47,6 +48,11 @@ class NumpyLanes:
     def alone(self) -> Program:
         return Program(self._lane, (self._shared, self._own), self._interpreter)
 
+    @functools.cached_property
+    def _broadcasts(self) -> bool:
+        """If a routine does not, lanes in step would call it one by one, the finished ones too."""
+        return all(routine.broadcasts for routine in routines_in(self.alone.jaxpr))
+
     def run(
         self, work: Work, width: int, compilation: Compilation
     ) -> Iterator[tuple[np.ndarray, list[Any]]]:
@@ -64,7 +70,7 @@ class NumpyLanes:
         with contextlib.suppress(NeedsCompilingError, OvertakenError):
             with metered(0) as meter:
                 results = self._part(work, work.lanes[:1], width=1)
-            size, expected = _quickest(meter, work, width, compilation)
+            size, expected = _quickest(meter, work, width if self._broadcasts else 1, compilation)
             if is_free and compilation.takes_less_than(expected):
                 return
             done = 0

@@ -19,7 +19,7 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching, mlir
 
-from gnejax.execution.jaxprs import spec_of
+from gnejax.execution.jaxprs import equations_in, spec_of
 from gnejax.execution.promotion import with_usual_promotion
 
 
@@ -122,6 +122,11 @@ class _Mapped(Routine):
 
 routine_p = core.Primitive("gnejax_routine")
 routine_p.multiple_results = True
+
+
+def routines_in(jaxpr: Any) -> set[Routine]:
+    """Those that it calls, at any depth."""
+    return {each.params["routine"] for each in equations_in(jaxpr) if each.primitive is routine_p}
 
 
 @routine_p.def_impl

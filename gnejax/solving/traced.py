@@ -42,11 +42,23 @@ def all_stages(plan: Plan, spread: Spread, data: Data, x0: Start) -> Outcome:
 
     def one_pass(lane: _Lane) -> _Lane:
         for group in groups:
-            is_due = (lane.due == jnp.array(group, lane.due.dtype)).any()
-            lane = once(is_due, functools.partial(_run_group, plan, group, data, x0), lane)
+            run = functools.partial(_run_group, plan, group, data, x0)
+            lane = once(_is_due_in(group, lane), run, lane)
         return lane
 
     return jax.lax.while_loop(lambda lane: lane.due < len(plan.stages), one_pass, lane).outcome
+
+
+def main_loop_stages(plan: Plan, data: Data, x0: Start) -> Outcome:
+    """The main stage, and then the others that share its loop, for as long as one is due."""
+    group = _by_loop(plan, range(plan.main_number, len(plan.stages)))[0]
+    first = _Lane(plan.blank(data.weights.dtype), jnp.int32(plan.main_number))
+    run = functools.partial(_run_group, plan, group, data, x0)
+    return jax.lax.while_loop(functools.partial(_is_due_in, group), run, first).outcome
+
+
+def _is_due_in(group: list[int], lane: _Lane) -> Array:
+    return (lane.due == jnp.array(group, lane.due.dtype)).any()
 
 
 def _by_loop(plan: Plan, numbers: Sequence[int]) -> list[list[int]]:

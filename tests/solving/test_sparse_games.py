@@ -13,6 +13,9 @@ from numpy.testing import assert_allclose
 import gnejax as gx
 from benchmarks.sparse_games import FIRM_UPPER, RAMP, coasting, driving, driving_scenes, hydro
 from gnejax import Status
+from gnejax.drivers.many import _Block
+from gnejax.drivers.single import Single
+from gnejax.execution.numpy_lanes import NumpyLanes
 from gnejax.model.problem import bind
 from gnejax.model.structure import Structure
 
@@ -87,6 +90,26 @@ def test_cars_that_are_not_convex_reach_equilibria():
     for lane in np.argsort(batch.multipliers.inequality.sum((1, 2)))[[0, -1]]:
         scene = {name: values[lane] for name, values in scenes.items()}
         assert gx.verify(game, batch[lane], scene, restarts=0).is_equilibrium
+
+
+def test_a_batch_retries_in_its_main_program_and_never_runs_in_step_on_numpy(monkeypatch):
+    game, scenes, stages = driving(3, 20), driving_scenes(3, 24), []
+    for runner in (Single, _Block):
+
+        def spy(self, number, chosen, run=runner.run):
+            stages.append(self._plan.stages[number].name)
+            return run(self, number, chosen)
+
+        monkeypatch.setattr(runner, "run", spy)
+    monkeypatch.delattr(NumpyLanes, "_in_step")
+    batch = gx.solve_batch(game, coasting(scenes, 20), params=scenes, compile=False)
+    assert batch.converged.all() and stages == ["main"]
+
+    lane = int(batch.steps.argmax())
+    scene = {name: values[lane] for name, values in scenes.items()}
+    alone = gx.solve(game, coasting(scene, 20), params=scene, compile=False)
+    assert "retry" in stages
+    assert_allclose(batch.flat[lane], alone.flat, atol=1e-6)
 
 
 @functools.cache

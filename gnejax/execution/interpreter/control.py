@@ -13,7 +13,7 @@ from jax.extend import core
 from gnejax.execution.interpreter import NeedsCompilingError, OnNumpy
 from gnejax.execution.interpreter.rules import has_plain_type, on_xla
 from gnejax.execution.jaxprs import equations_in
-from gnejax.execution.routines import routine_p
+from gnejax.execution.routines import routines_in
 
 # A scan is compiled on its own if it runs this many equations, and is so long that compiling its
 # body costs about ten calls on NumPy. A solve calls a game's functions hundreds of times.
@@ -96,7 +96,7 @@ def _compiled_alone(equation: Any) -> OnNumpy:
 
 def _has_routine(jaxprs: Iterable[Any]) -> bool:
     """Its operands may have been made on NumPy, in a form that XLA's code would misread."""
-    return any(each.primitive is routine_p for jaxpr in jaxprs for each in equations_in(jaxpr))
+    return any(map(routines_in, jaxprs))
 
 
 RULES = {"cond": _cond, "scan": _scan, "while": _while}
