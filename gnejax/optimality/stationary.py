@@ -1,11 +1,10 @@
 """A point that meets the KKT conditions, with what the searches for a better one share."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gnejax.linalg.precision import precision
-from gnejax.model.problem import Problem
+from gnejax.model.problem import Point, Problem
 from gnejax.optimality.judge import measure, row_error
 
 _NOISE = 0.8  # As a power of eps: a size this far below the largest is taken for rounding.
@@ -28,7 +27,7 @@ class Stationary:
         # A start that is zero but for rounding gives no size, and would hide the curvature there.
         size = jnp.where(size < precision(x.dtype).eps ** _NOISE * size.max(), size.max(), size)
         if problem.model.curved:
-            multipliers = jnp.where(_has_no_slope(problem, x, size), 0, multipliers)
+            multipliers = _without_idle_rows(problem, self.point, multipliers, size)
         self.multipliers = multipliers
         self.scales, self.local = measure(problem, self.point, multipliers, size)
         self.normals = self.local.normals
@@ -67,14 +66,14 @@ class Stationary:
         return jnp.where((excess[player] > 1) & (miss <= limits.tol), z, jnp.nan)
 
 
-def _has_no_slope(problem: Problem, x: Array, size: Array) -> Array:
-    """The rows whose slope has vanished, as that of x y at the origin.
+def _without_idle_rows(problem: Problem, point: Point, multipliers: Array, size: Array) -> Array:
+    """The multipliers, with 0 for each row that exerts no force.
 
-    Any multiplier suits such a row, so the curvature that it would add means nothing.
+    Any multiplier suits a row with no slope, as x y at the origin, so its curvature means nothing.
     """
-    aside = x + size * np.random.default_rng(0).uniform(0.5, 1, len(x)).astype(x.dtype)
-    here, there = (problem.jacobian(at).map(jnp.abs).times(size) for at in (x, aside))
-    return here < precision(x.dtype).tol * there
+    scales, local = measure(problem, point, multipliers, size)
+    share = jnp.abs(multipliers) * local.normals.map(jnp.abs).times(1 / scales.force)
+    return jnp.where(share < precision(size.dtype).eps ** _NOISE, 0, multipliers)
 
 
 def is_found(point: Array) -> Array:

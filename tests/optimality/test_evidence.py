@@ -15,6 +15,7 @@ from gnejax.model.problem import bind
 from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.certificates import conflict, escape
 from gnejax.optimality.judge import certify, measure
+from gnejax.optimality.stationary import Stationary
 
 PROOF, LOCAL = "A certificate proves", "The finding is local"
 
@@ -143,3 +144,10 @@ def test_a_huge_factor_does_not_make_zero_meet_a_row():
     scales, local = measure(problem, point, multipliers, jnp.ones(2))
     found = certify(problem, point, scales, multipliers, local.jacobian, local.normals)
     assert found.residual > 1e-6
+
+
+def test_only_a_row_with_no_slope_loses_its_price_in_the_check_of_a_minimum():
+    rows = lambda x: jnp.stack([jnp.exp(x[0][0]) - 1, x[0][1] * x[0][2]])
+    problem = SparseProblem(*bind(gx.Game([gx.Player(lambda x: -x[0][0], 3)], rows), None))
+    at = Stationary(problem, jnp.zeros(3), jnp.ones(2), jnp.full(3, 100.0), 1e-10)
+    assert at.multipliers.tolist() == [1, 0]
