@@ -60,8 +60,8 @@ class Barrier:
 
     Args:
         unit: Of each row's violation, or 0 to take its extent.
-        alike: Whether all players get the same ω, as suits Mehrotra's start. That holds only in
-            an affine game: in another, a player's forces may fade, and its ω must follow them.
+        enlarged: Whether Mehrotra's start has been used. All players then get the same ω, but only
+            in an affine game: in another, a player's forces may fade, and its ω must follow them.
 
     Attributes:
         paired: Which rows and bounds are inequalities, with a slack.
@@ -74,9 +74,10 @@ class Barrier:
         softness: By how much of its multiplier each row may be missed: see `restoration.py`.
     """
 
-    def __init__(self, problem: SparseProblem, view: View, unit: Array, alike: Array) -> None:
+    def __init__(self, problem: SparseProblem, view: View, unit: Array, enlarged: Array) -> None:
         assert view.local is not None
         self.problem, self.view, self.local = problem, view, view.local
+        self.enlarged = enlarged
         layout, lower, upper = problem.model.layout, problem.lower, problem.upper
         self.movable = lower < upper
         bounds = [jnp.isfinite(bound) & self.movable for bound in (lower, upper)]
@@ -99,7 +100,7 @@ class Barrier:
         each = jnp.append(jnp.exp(jnp.log(work).mean()), work)  # The first is for shared rows.
         owners = np.concatenate([problem.model.row_owner, layout.owner, layout.owner])
         self.weights = _WEIGHT * jnp.where(
-            alike & problem.model.linear & ~problem.costless, common, take(each, owners + 1)
+            enlarged & problem.model.linear & ~problem.costless, common, take(each, owners + 1)
         )
 
         # Where its cost hardly acts, a variable still feels the barrier and the rows.
