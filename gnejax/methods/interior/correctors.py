@@ -18,8 +18,8 @@ from gnejax.methods.parts.path import choose
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
 # τ stays above this share of the squared error, or slacks would vanish at a wrong point.
 _LAG, _ROUNDINGS = 1e-3, 1e3
-# The same after Mehrotra's start, if the field is not affine. That start may leave a small gap,
-# which whole steps close far sooner than they do the error.
+# The same where whole steps close the gap far sooner than the error: with curved rows, and with a
+# field that is not affine after Mehrotra's start, which may leave a small gap.
 _NONLINEAR_LAG = 1.0
 _LEAST_VIOLATION = 1e-3  # Against τ: the multipliers then stay within its inverse of their size.
 _PREDICTOR, _MEHROTRA, _MOST_PASSES = 0, 1, 4
@@ -83,7 +83,8 @@ def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array) -> tuple[
     centring = jnp.minimum((reached / gap) ** 3, _MOST_CENTRING)
     error = jnp.clip(system.norms.error - _ROUNDINGS * limits.eps, 0, 1)
     model = barrier.problem.model
-    lag = jnp.where(barrier.enlarged & (not model.linear), _NONLINEAR_LAG, _LAG)
+    error_lingers = model.curved | (barrier.enlarged & (not model.linear))
+    lag = jnp.where(error_lingers, _NONLINEAR_LAG, _LAG)
     least = jnp.maximum(lag * error**2, limits.faint**0.5)
     tau = jnp.where(gap > 0, jnp.maximum(centring * gap, least), 0)
 
