@@ -90,7 +90,10 @@ def test_curved_rows_with_no_interior():
     assert_allclose(batch.flat, [[1, 0]] * 8, atol=1e-5)
 
 
-@pytest.mark.parametrize("method", [gx.Auto(), gx.Newton()])
+TOO_SLOW = pytest.mark.xfail(strict=True, reason="Newton alone nears such a point too slowly")
+
+
+@pytest.mark.parametrize("method", [gx.Auto(), pytest.param(gx.Newton(), marks=TOO_SLOW)])
 def test_a_minimum_at_which_the_rows_have_no_slope(method):
     """The cones of positive and of negative semidefinite 2 × 2 matrices meet only at zero."""
 

@@ -18,9 +18,6 @@ from gnejax.methods.parts.path import choose
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
 # τ stays above this share of the squared error, or slacks would vanish at a wrong point.
 _LAG, _ROUNDINGS = 1e-3, 1e3
-# The same where whole steps close the gap far sooner than the error: with curved rows, and with a
-# field that is not affine after Mehrotra's start, which may leave a small gap.
-_NONLINEAR_LAG = 1.0
 _LEAST_VIOLATION = 1e-3  # Against τ: the multipliers then stay within its inverse of their size.
 _PREDICTOR, _MEHROTRA, _MOST_PASSES = 0, 1, 4
 _LONG_ENOUGH, _GAIN = 0.5, 1.01  # Steps that need no more correction, and the least that one gains
@@ -82,10 +79,12 @@ def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array) -> tuple[
     reached = barrier.mean_gap(at.moved(predictor, length))
     centring = jnp.minimum((reached / gap) ** 3, _MOST_CENTRING)
     error = jnp.clip(system.norms.error - _ROUNDINGS * limits.eps, 0, 1)
+    # Whole steps close the gap far sooner than the error if rows are curved, or if the field is and
+    # Mehrotra's start has left a small gap. There a gap below the squared error only falls slowly.
     model = barrier.problem.model
     error_lingers = model.curved | (barrier.enlarged & (not model.linear))
-    lag = jnp.where(error_lingers, _NONLINEAR_LAG, _LAG)
-    least = jnp.maximum(lag * error**2, limits.faint**0.5)
+    held = jnp.where(error_lingers, jnp.minimum(error**2, _MOST_CENTRING * gap), 0)
+    least = jnp.maximum(jnp.maximum(_LAG * error**2, held), limits.faint**0.5)
     tau = jnp.where(gap > 0, jnp.maximum(centring * gap, least), 0)
 
     # Beyond its own length, the predictor is a guide only to interior steps of an affine game.
