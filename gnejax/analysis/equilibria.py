@@ -21,9 +21,12 @@ class Equilibria:
         solutions: A batch with one lane per equilibrium: the one with the smallest residual.
         counts: How many lanes ended at each.
         labels: For each lane of the original batch, its equilibrium, or -1 if it failed.
-        complete: Whether it is proven that these are equilibria and that there is no other.
+        complete: Whether it is proven that these are equilibria and that there is no other of
+            the kind that was asked for.
         continuum: For each, whether it lies in a continuum. None unless they were enumerated.
         rejected: A batch of the points that `equilibria` examined and dropped.
+        normalized_only: Whether the game may have others, which are not normalized, and of which
+            `complete` says nothing.
     """
 
     solutions: Solution
@@ -32,6 +35,7 @@ class Equilibria:
     complete: bool = False
     continuum: np.ndarray | None = None
     rejected: Solution | None = None
+    normalized_only: bool = False
 
     @property
     def x(self) -> Any:
@@ -72,6 +76,10 @@ class Equilibria:
         dropped = np.size(self.rejected.status)
         points = "1 point" if dropped == 1 else f"{dropped} points"
         lines = [f"Dropped {points} that failed the checks: see `rejected`."] if dropped else []
+        if self.complete and self.normalized_only:
+            whole = "The list of normalized equilibria is complete."
+            verdict = whole if len(self) else "It is proven that there is no normalized equilibrium."
+            return [*lines, verdict, "There may be others: pass normalized=False."]
         if self.complete:
             verdict = "The list is complete." if len(self) else "It is proven that there is none."
             return [*lines, verdict]

@@ -67,6 +67,7 @@ def equilibria(
         count = len(model.layout.flatten(x0, "x0", batched=True))
     else:
         raise ValueError("Pass x0 or starts, not both.")
+    normalized_only = bool(normalized) and model.unshared is not model
     normalized = normalized or model.unshared is model
 
     def solve(x0: Any = x0, starts: int | None = starts, **options: Any) -> Solution:
@@ -85,7 +86,8 @@ def equilibria(
 
     listed = candidates(game, params, weights, normalized) if exact else None
     if listed and listed.conclusive:
-        return _enumerated(listed, judge(listed.x), holds)
+        found = _enumerated(listed, judge(listed.x), holds)
+        return dataclasses.replace(found, normalized_only=normalized_only)
 
     if normalized:
         batches = [solve(method=Newton())]
@@ -98,7 +100,8 @@ def equilibria(
     if listed:
         batches.append(judge(listed.x))
     found = distinct(jax.tree.map(lambda *parts: np.concatenate(parts), *batches))
-    return _keep(found, np.array([holds(found[k]) for k in range(len(found))], bool))
+    found = _keep(found, np.array([holds(found[k]) for k in range(len(found))], bool))
+    return dataclasses.replace(found, normalized_only=normalized_only)
 
 
 def _enumerated(listed: Candidates, batch: Solution, holds: Callable[[Any], bool]) -> Equilibria:

@@ -92,6 +92,7 @@ def _examine(model: Model, data: Data, x: Array, prices: Multipliers, sides: Arr
     multipliers = _row_multipliers(problem, prices)
     size = typical_size(problem, jnp.where(jnp.abs(x) <= 10 * limits.zero, 0, x))
     if sides is not None:
+        data = data.with_sides(sides)
         model, x, size = (
             Lifted.of(model),
             jnp.append(x, sides),

@@ -1,7 +1,8 @@
 """Check a profile against the definition of an equilibrium: nobody gains by moving alone.
 
 Nothing here uses the solvers or their residual. A local search minimises each player's cost, from
-the given point and from perturbed ones, and any cheaper feasible point that it visits is evidence.
+the given point and from perturbed ones. It also tries the bounds, and the far side of each jump. Any
+cheaper feasible point that it visits is evidence.
 
 A gain is set against the gain that an error in x would explain. With g the player's gradient, H
 its derivative in all variables, s the variables' sizes and d the move,
@@ -29,6 +30,8 @@ from gnejax.model.layout import Layout
 from gnejax.model.params import as_weights
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Solution
+
+_FAR_STARTS = 4  # Descents from beyond a player's jumps: as many as its default restarts
 
 
 def verify(
@@ -115,10 +118,11 @@ def _examine(profile: Profile, restarts: int, seed: int) -> Findings:
     players, violation = profile.functions.model.layout.players, profile.violation()
     gains, relative = np.full((2, players), np.nan)
     moved, random = profile.x.copy(), np.random.default_rng(seed)
+    beyond = profile.functions.beyond_jumps(profile.x, profile.size)
     for v in range(0 if np.isnan(violation) else players):
         player = Evidence(profile, v)
         if np.isfinite(player.cost):
-            _search(player, restarts, random)
+            _search(player, beyond[:, player.own], restarts, random)
             gains[v], relative[v], moved[player.own] = player.gain, player.relative, player.best
     return Findings(violation, gains, relative, moved)
 
@@ -144,7 +148,16 @@ def _given(scale: Any, model: Model) -> np.ndarray:
     return size
 
 
-def _search(player: Evidence, restarts: int, random: np.random.Generator) -> None:
+def _search(
+    player: Evidence, beyond: np.ndarray, restarts: int, random: np.random.Generator
+) -> None:
+    """`beyond` has points on either side of the jumps in the player's cost."""
+    for point in player.at_bounds():
+        player.visit(point)
+    costs = [player.visit(point).cost for point in map(player.clip, beyond)]
+    # Rows may rule out such a point, and yet leave a good one near it.
+    cheapest = [i for i in np.argsort(costs)[:_FAR_STARTS] if costs[i] < player.cost - player.noise]
+    player.far_starts = [player.clip(beyond[i]) for i in cheapest]
     if len(player.x) > SMALL_PLAYER and isinstance(player.profile.functions, SparseFunctions):
         from gnejax.analysis.deviations import sqp  # It imports SciPy and Clarabel.
 

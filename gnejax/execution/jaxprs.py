@@ -7,6 +7,7 @@ import jax
 from jax.extend import core
 
 PLAIN_CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "closed_call": "call_jaxpr"}
+PLAIN_CALLS |= {"eval_jaxpr": "call_jaxpr"}
 """Primitives that only call the jaxpr in this parameter, under any transformation."""
 
 

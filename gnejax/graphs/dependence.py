@@ -12,30 +12,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from gnejax.graphs.folding import MOVES, fold, move
-from gnejax.graphs.graph import Custom, Graph, Step, Type
+from gnejax.graphs.folding import fold, move
+from gnejax.graphs.graph import Custom, Graph, Step, Type, scan_parts
+from gnejax.graphs.primitives import ENTRYWISE, IDENTITIES, MOVES, STAIRS, SUMS, names
 from gnejax.graphs.sets import ALL, MOST_MEMBERS, NONE, ZERO, Sets
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-_SUMS = _names("add add_any sub neg real imag conj complex")
-_CURVES = _names(
-    """abs acos acosh asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt clamp cos cosh digamma
-    erf erf_inv erfc exp exp2 expm1 igamma igammac integer_pow lgamma log log1p logistic max min
-    nextafter polygamma pow reduce_precision regularized_incomplete_beta rem rsqrt sin sinh sqrt
-    square tan tanh zeta acospi asinpi atan2pi atanpi cospi exp2m1 fma fmuladd igamma_grad_a log2
-    log2p1 one_minus_square polynomial sinpi tanpi"""
-)
-_STAIRS = _names(
-    "and ceil eq eq_to floor ge gt is_finite le le_to lt lt_to ne not or round sign xor"
-)
-ENTRYWISE = _SUMS | _CURVES | _STAIRS
-_LINEAR_MAPS = _names("fft reduce_window_sum")
-_IDENTITIES = _names("device_put name optimization_barrier reshard sharding_constraint stage")
-_MUTABLE_READS = _names("freeze get swap")
+_LINEAR_MAPS = names("fft reduce_window_sum")
+_MUTABLE_READS = names("freeze get swap")
 _PASSES = 24  # Of a loop's body, before its dependence is taken to be total
 
 
@@ -96,12 +79,12 @@ class Dependence:
         name = step.name
         if name in MOVES:
             return lambda step, inputs, kinds: move(step, [value.sets for value in inputs], kinds)
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return lambda _, inputs, __: [value.sets for value in inputs]
         if name in _MUTABLE_READS:
             return lambda *_: np.asarray(ALL, np.int32)
         if name in ENTRYWISE:
-            return self._entrywise
+            return getattr(self, f"_on_{name}", self._entrywise)
         if "axes" in step.params and name.startswith(("reduce_", "arg")):
             return self._reduction
         if name.startswith("cum"):
@@ -136,9 +119,9 @@ class Dependence:
 
     def _entrywise(self, step: Step, inputs: list[Value], _: list[Type]) -> np.ndarray:
         sets = self.sets.union(*(value.sets for value in inputs))
-        if step.name in _SUMS or (step.name == "integer_pow" and step.params["y"] == 1):
+        if step.name in SUMS or (step.name == "integer_pow" and step.params["y"] == 1):
             return sets
-        return self._stair(sets) if step.name in _STAIRS else self._curve(sets)
+        return self._stair(sets) if step.name in STAIRS else self._curve(sets)
 
     def _on_convert_element_type(self, _: Step, inputs: list[Value], kinds: list[Type]) -> Any:
         return inputs[0].sets if kinds[0].inexact else self._stair(inputs[0].sets)
@@ -300,14 +283,9 @@ class Dependence:
         given, returned = body.types_of(body.inputs), body.types_of(body.outputs)
         if (len(given), len(returned)) != (len(inputs), len(kinds)) or not length:
             return self._opaque(step, inputs, kinds)
-        # What is scanned over has one more axis outside the body than in it.
-        whole = sum(value.sets.shape == k.shape for value, k in zip(inputs, given, strict=True))
-        carried = sum(outer.shape == k.shape for outer, k in zip(kinds, returned, strict=True))
-        reads, carry, xs = (
-            inputs[: whole - carried],
-            inputs[whole - carried : whole],
-            inputs[whole:],
-        )
+        fixed_count, carried = scan_parts(body, [value.sets for value in inputs], kinds)
+        reads, carry = inputs[:fixed_count], inputs[fixed_count : fixed_count + carried]
+        xs = inputs[fixed_count + carried :]
         if length * len(body.steps) > self.unroll:
             mixed = [Value(self.sets.reduce(x.sets, [0])[0, ...]) for x in xs]
             settled = self._settle(body, reads, carry, mixed)

@@ -5,13 +5,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from gnejax.execution.interpreter import moves
 from gnejax.execution.interpreter.rules import on_numpy
 from gnejax.graphs.graph import Custom, Graph, Step, Type
+from gnejax.graphs.primitives import MOVES
 from gnejax.graphs.replay import apply
-
-MOVES = frozenset(moves.RULES)
-"""The primitives that only move entries, so that they apply to arrays of any kind."""
 
 # Besides whole numbers and flags, the results that say where an index points or a factor is zero
 _FOLDED = MOVES | {

@@ -8,16 +8,15 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from gnejax.graphs.dependence import ENTRYWISE
-from gnejax.graphs.folding import MOVES
 from gnejax.graphs.graph import Graph, Step
+from gnejax.graphs.primitives import ENTRYWISE, MOVES, names
 
 # These have no effects and call no library, and `vmap` does not change what they compute.
-_PLAIN = {
-    *ENTRYWISE, *MOVES, "convert_element_type", "cumsum", "div", "dot_general", "dynamic_slice",
-    "gather", "iota", "mul", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod",
-    "reduce_sum", "select_n",
-}  # fmt: skip
+_PLAIN = ENTRYWISE | MOVES
+_PLAIN |= names(
+    """cumsum dot_general dynamic_slice gather iota reduce_and reduce_max reduce_min reduce_or
+    reduce_prod reduce_sum"""
+)
 
 
 class Formula(NamedTuple):

@@ -18,9 +18,16 @@ import numpy as np
 from jax.extend import core
 
 from gnejax.execution.jaxprs import PLAIN_CALLS
+from gnejax.execution.promotion import usual_forms
 from gnejax.execution.routines import routine_p
+from gnejax.graphs.origins import Origin, is_from_jax, origin_of
+from gnejax.graphs.primitives import SMOOTH
 
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_KEPT_WHOLE = ("digitize", "hypot", "searchsorted", "signbit")  # Their steps hide what they do.
+# JAX's composite primitives that have the derivatives of the steps that they expand to
+_EXPANDED = ("CheckpointName", "Einsum", "Nonzero", "RematTraced", "SearchSorted")
+_TRACED_BACK = ("pow", "select_n", "sqrt", "stop_gradient")  # Smooth, but a message may name them
 _OUTSIDE_JAX = ("pure_callback", "io_callback", "ffi_call")
 
 REVERSIBLE_WHILE = "gnejax_reversible_while"
@@ -69,6 +76,7 @@ class Graph:
     Attributes:
         closed: Whether the primitive that holds this graph wants its jaxpr with the constants.
         held: For a custom derivative rule, the function's inputs that it has no derivative in.
+        origins: Of the steps that may not be smooth, by their first output.
     """
 
     types: list[Type] = dataclasses.field(default_factory=list)
@@ -78,6 +86,7 @@ class Graph:
     outputs: tuple[int, ...] = ()
     closed: bool = True
     held: frozenset[int] = frozenset()
+    origins: dict[int, Origin] = dataclasses.field(default_factory=dict)
 
     def slot(self, like: Any) -> int:
         """A new slot of this shape and dtype."""
@@ -123,7 +132,7 @@ class Graph:
 
 
 class Custom:
-    """A function with a derivative rule of its own, always in forward mode.
+    """A function that is kept whole, with its derivative rule, always in forward mode.
 
     `rule` maps the inputs and the tangents of the inexact ones to the outputs and their tangents.
     `label` is the function's name.
@@ -144,9 +153,11 @@ class Custom:
 
 def record(function: Callable[..., Any], *arguments: Any) -> tuple[Graph, list[Any]]:
     """Trace a function. The tracers that it closes over are returned, and are its first inputs."""
-    closed = jax.make_jaxpr(function)(*arguments)
+    with usual_forms():
+        closed = jax.make_jaxpr(function)(*arguments)
+        graph = _graph_of(closed)
     tracers = [value for value in closed.consts if isinstance(value, jax.core.Tracer)]
-    return _graph_of(closed), tracers
+    return graph, tracers
 
 
 def custom_named(name: str, function: Callable[..., Any]) -> Any:
@@ -166,6 +177,17 @@ def graphs_in(params: dict[str, Any]) -> list[Graph]:
     return found
 
 
+def scan_parts(body: Graph, operands: Sequence[Any], results: Sequence[Any]) -> tuple[int, int]:
+    """How many operands of a `scan` every step reads whole, and how many it then carries."""
+
+    def unscanned(outside: Sequence[Any], inside: Sequence[int]) -> int:
+        """What is scanned over, or stacked, has one more axis outside the body than in it."""
+        return sum(a.shape == b.shape for a, b in zip(outside, body.types_of(inside), strict=True))
+
+    carried = unscanned(results, body.outputs)
+    return unscanned(operands, body.inputs) - carried, carried
+
+
 def map_params(params: dict[str, Any], kind: Any, change: Callable[[Any], Any]) -> dict[str, Any]:
     """Apply `change` to each parameter of this kind, also inside tuples."""
 
@@ -180,7 +202,8 @@ def map_params(params: dict[str, Any], kind: Any, change: Callable[[Any], Any]) 
     return {name: visit(value) for name, value in params.items()}
 
 
-def _graph_of(jaxpr: Any) -> Graph:
+def _graph_of(jaxpr: Any, within: tuple[Any, ...] = ()) -> Graph:
+    """`within` are the equations that hold this jaxpr, from the outermost."""
     graph = Graph(closed=isinstance(jaxpr, core.ClosedJaxpr))
     tracers: list[int] = []
 
@@ -194,7 +217,7 @@ def _graph_of(jaxpr: Any) -> Graph:
             graph.constants[slot] = np.array(value, aval.dtype)  # A copy: the user's may change.
         return slot
 
-    def inline(jaxpr: Any, inputs: Sequence[int]) -> list[int]:
+    def inline(jaxpr: Any, inputs: Sequence[int], within: tuple[Any, ...]) -> list[int]:
         values, body = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         slots = dict(zip(body.invars, inputs, strict=True))
         slots |= {v: constant(c, v.aval) for v, c in zip(body.constvars, values, strict=True)}
@@ -203,37 +226,59 @@ def _graph_of(jaxpr: Any) -> Graph:
             return constant(atom.val, atom.aval) if isinstance(atom, core.Literal) else slots[atom]
 
         for equation in body.eqns:
-            name, operands = equation.primitive.name, tuple(map(read, equation.invars))
-            if name in PLAIN_CALLS:
-                results = inline(equation.params[PLAIN_CALLS[name]], operands)
-            elif name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
-                results = inline(equation.params["call_jaxpr"], operands)
-            elif equation.primitive is routine_p:
-                written_out = jax.make_jaxpr(equation.params["routine"].on_any_device)
-                results = inline(written_out(*(var.aval for var in equation.invars)), operands)
+            operands, path = tuple(map(read, equation.invars)), (*within, equation)
+            if (called := _written_out(equation)) is not None:
+                results = inline(called, operands, path)
             else:
                 results = [graph.slot(var.aval) for var in equation.outvars]
-                graph.steps.append(Step(*_operation(equation), operands, tuple(results)))
+                graph.steps.append(step := Step(*_operation(path), operands, tuple(results)))
+                if results and (step.name not in SMOOTH or step.name in _TRACED_BACK):
+                    name = step.operation.label if isinstance(step.operation, Custom) else step.name
+                    graph.origins[results[0]] = origin_of(path, name)
             slots.update(zip(equation.outvars, results, strict=True))
         return list(map(read, body.outvars))
 
     arguments = [graph.slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
-    graph.outputs = tuple(inline(jaxpr, arguments))
+    graph.outputs = tuple(inline(jaxpr, arguments, within))
     graph.inputs = (*tracers, *arguments)
     return graph
 
 
-def _operation(equation: Any) -> tuple[Any, dict[str, Any]]:
+def _written_out(equation: Any) -> Any:
+    """The jaxpr to put in an equation's place, or None if it is to be a step."""
+    name, params, specs = equation.primitive.name, equation.params, [v.aval for v in equation.invars]
+    if name in PLAIN_CALLS:
+        return None if _is_kept_whole(equation) else params[PLAIN_CALLS[name]]
+    if name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
+        return params["call_jaxpr"]
+    if equation.primitive is routine_p:
+        return jax.make_jaxpr(params["routine"].on_any_device)(*specs)
+    if type(composite := params.get("_prim")).__name__ in _EXPANDED:
+        return jax.make_jaxpr(composite.expand)(*jax.tree.unflatten(composite.in_tree, specs))
+    return None
+
+
+def _is_kept_whole(equation: Any) -> bool:
+    """A call that has been differentiated has more results, and is written out."""
+    named = equation.params.get("name") in _KEPT_WHOLE and len(equation.outvars) == 1
+    return named and is_from_jax(equation.params["jaxpr"])
+
+
+def _operation(path: tuple[Any, ...]) -> tuple[Any, dict[str, Any]]:
+    """Of the last of these equations, which lies inside the others."""
+    equation, graph_of = path[-1], functools.partial(_graph_of, within=path)
     primitive, params = equation.primitive, equation.params
-    if primitive.name not in _CUSTOM:
-        return primitive, map_params(params, (core.Jaxpr, core.ClosedJaxpr), _graph_of)
-    primal, x64 = _graph_of(params["call_jaxpr"]), jax.config.values["jax_enable_x64"]
+    if primitive.name not in (*_CUSTOM, "jit"):
+        return primitive, map_params(params, (core.Jaxpr, core.ClosedJaxpr), graph_of)
+    primal, x64 = graph_of(_called(equation)), jax.config.values["jax_enable_x64"]
 
     def trace_rule() -> Graph:
         def call(*inputs: Any) -> Any:
             return primitive.bind(*inputs, **primitive.get_bind_params(params))
 
         with jax.enable_x64(x64):
+            if primitive.name == "jit":
+                return _record_rule(core.jaxpr_as_fun(params["jaxpr"]), primal, _jvp, frozenset())
             if primitive.name == "custom_jvp_call":
                 with contextlib.suppress(Exception):  # As when it replays a `custom_vjp`
                     return _record_rule(call, primal, _jvp, frozenset())
@@ -248,8 +293,12 @@ def _operation(equation: Any) -> tuple[Any, dict[str, Any]]:
     return Custom(primal, trace_rule, _label(equation)), {}
 
 
+def _called(equation: Any) -> Any:
+    return equation.params["jaxpr" if equation.primitive.name == "jit" else "call_jaxpr"]
+
+
 def _label(equation: Any) -> str:
-    return equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+    return equation.params.get("name") or _called(equation).jaxpr.debug_info.func_name
 
 
 def _held(call: Callable[..., Any], primal: Graph) -> frozenset[int]:

@@ -1,227 +1,354 @@
-"""Find where a graph is not smooth, and evaluate it with each kink's side given.
+"""Evaluate a graph with the side of each kink and jump given, which makes it smooth.
 
-A kink has a *switch* c, such as a - b for max(a, b), and a *side* θ in [0, 1]. Replacing max(a, b)
-by θ a + (1 - θ) b gives a smooth function. It has the graph's value wherever θ is 1 for c > 0 and 0
-for c < 0, and at c = 0 its gradients in θ's range are the subgradients.
+`switches.py` has the smooth form of each operation, and `cases.py` carries a test's outcome to
+wherever it is used. An operation that is not smooth and has no such form is *opaque*: it is
+evaluated as it is written.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gnejax.graphs.folding import MOVES
-from gnejax.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in
-from gnejax.graphs.replay import apply
+from gnejax.graphs.cases import Cases, Casewise
+from gnejax.graphs.graph import Custom, Graph, Step, graphs_in, scan_parts
+from gnejax.graphs.origins import Origin
+from gnejax.graphs.primitives import ENTRYWISE, MOVES, PARTIAL_CURVES, SMOOTH
+from gnejax.graphs.replay import apply, replay
+from gnejax.graphs.smoothness import Flow
+from gnejax.graphs.switches import Run, Switches
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}  # The sign of a - b where they are true
-_EXTREMES = {"max": 1, "min": -1, "reduce_max": 1, "reduce_min": -1}
-_NAMES = {"reduce_max": "max", "reduce_min": "min", "clamp": "clip", "abs": "abs", "sign": "sign"}
-_NAMES |= {"max": "maximum or clip", "min": "minimum or clip"} | dict.fromkeys(
-    _COMPARISONS, "where"
-)
-# These have kinks or jumps too, but no switch that could be followed.
-_OPAQUE = {name: name for name in ("floor", "ceil", "round", "rem", "sort", "top_k")}
-_OPAQUE |= {name: name for name in ("argmax", "argmin", "cummax", "cummin", "nextafter")}
-_OPAQUE |= {"eq": "where", "ne": "where", "reduce_window_max": "max", "reduce_window_min": "min"}
-_OPAQUE |= {"scatter-max": "max", "scatter-min": "min"}
-_KEEP_SIGN = {*MOVES, "add", "mul", "reduce_sum"}  # No result is negative unless an operand is.
+# A value that moves with the variables is blended beyond a few cases, or those of one table. A flag
+# cannot be, and a `select` among ten tiers makes one of 2¹⁰ cases.
+_FEW_CASES, _MOST_CASES = 8, 1024
+_MOST_EDGES = 512  # Of a table. Each query needs a side for every one, and a product to derive it.
+_MOST_RANKED = 64  # Entries to sort or count. Each side in them depends on most of the others.
+# What each comparison makes of the outcomes of one test, a > b or b > a, or of a <, =, > b
+_TESTS = {"gt": (0, 1), "le": (1, 0), "lt": (0, 1), "ge": (1, 0), "eq": (0, 1, 0), "ne": (1, 0, 1)}
+_SIGNS = {"max": 1, "min": -1}
 
 
 class Roughness(NamedTuple):
     """The operations that are not smooth, and through which the output depends on the variables."""
 
-    kinks: tuple[tuple[int, str, int], ...]  # The step, the operation's name and its switches
-    opaque: tuple[str, ...]
+    runs: tuple[Run, ...] = ()
+    opaque: tuple[Origin, ...] = ()
 
     def __bool__(self) -> bool:
-        return bool(self.kinks or self.opaque)
+        return bool(self.runs or self.opaque)
 
     @property
-    def switches(self) -> int:
-        return sum(count for _, _, count in self.kinks)
+    def sides(self) -> int:
+        return sum(run.entries for run in self.runs)
 
 
-def find_roughness(graph: Graph, variables: set[int]) -> Roughness:
-    """Of the first output, in the inputs at these slots."""
-    varies, varying = set(variables), []
-    for index, step in enumerate(graph.steps):
-        if step.name != "stop_gradient" and not varies.isdisjoint(step.inputs):
-            varies.update(step.outputs)
-            varying.append(index)
-
-    used, kinks, never_negative = {graph.outputs[0]}, [], _never_negative(graph)
-    opaque: list[str] = []
-    for index in reversed(varying):
-        step = graph.steps[index]
-        if used.isdisjoint(step.outputs):
-            continue
-        used.update(step.inputs)
-        if step.name == "abs" and step.inputs[0] in never_negative:
-            continue
-        if count := _switches(graph, step):
-            name = step.operation.label if isinstance(step.operation, Custom) else _NAMES[step.name]
-            kinks.append((index, name, count))
-        else:
-            opaque += _opaque_operations(graph, step)
-    return Roughness(tuple(kinks[::-1]), tuple(dict.fromkeys(opaque)))
-
-
-def _never_negative(graph: Graph) -> set[int]:
-    """The slots of exponentials and their sums. On JAX 0.10, `logsumexp` takes `abs` of one."""
-    slots: set[int] = set()
-    for step in graph.steps:
-        if step.name == "exp" or (step.name in _KEEP_SIGN and slots.issuperset(step.inputs)):
-            slots.update(step.outputs)
-    return slots
-
-
-def _is_real(graph: Graph, step: Step) -> bool:
-    return bool(step.inputs) and jnp.issubdtype(graph.types[step.inputs[0]].dtype, jnp.floating)
-
-
-def _switches(graph: Graph, step: Step) -> int:
-    if not _is_real(graph, step):
-        return 0
-    if isinstance(step.operation, Custom):
-        return _inside(step.operation).switches
-    if step.name not in _NAMES:
-        return 0
-    given, result = (math.prod(graph.types[slots[0]].shape) for slots in step[2:])
-    return (
-        max(given - result, 0)
-        if step.name.startswith("reduce")
-        else result * (1 + (step.name == "clamp"))
-    )
-
-
-def _inside(custom: Custom) -> Roughness:
-    """A function with a rule of its own counts as smooth, unless it is one of JAX's rectifiers."""
-    if custom.label not in ("relu", "relu6"):
-        return Roughness((), ())
-    return find_roughness(custom.primal, set(custom.primal.inputs))
-
-
-def _opaque_operations(graph: Graph, step: Step) -> Iterator[str]:
-    if isinstance(step.operation, Custom) and step.operation.label == INNER_SOLVE:
-        yield "solve"  # An equilibrium has a kink wherever its active set changes.
-    if _is_real(graph, step):
-        if step.name in _OPAQUE:
-            yield _OPAQUE[step.name]
-        if step.name == "convert_element_type" and not graph.types[step.outputs[0]].inexact:
-            yield "conversion to an integer"
-    for inner in graphs_in(step.params):
-        for part in inner.steps:
-            if _switches(inner, part):
-                yield f"{_NAMES.get(part.name, 'relu')} inside a {step.name}"
-            yield from _opaque_operations(inner, part)
+def find_roughness(flow: Flow, has_forces: bool) -> Roughness:
+    """In the graph of this flow. `has_forces` says whether the function is one player's."""
+    if not flow.rough:
+        return Roughness()
+    sided, graph = Sided(flow, Switches(None, has_forces)), flow.graph
+    jax.eval_shape(sided.run, *(kind.spec for kind in graph.types_of(graph.inputs)))
+    # The tests that `interp` makes besides its search guard against NaN and repeated edges.
+    opaque = [origin for origin in sided.opaque if origin.operation != "interp"]
+    return Roughness(tuple(sided.switches.runs), tuple(dict.fromkeys(opaque)))
 
 
 class Sided:
-    """Evaluations of graphs that take their kinks' sides from one vector, in order.
+    """One evaluation of one graph. Unlike in `replay`, `stop_gradient` is obeyed."""
 
-    Without that vector, each side is the one that JAX's own derivative takes.
+    def __init__(self, flow: Flow, switches: Switches, opaque: list[Origin] | None = None) -> None:
+        self.flow, self.graph, self.switches = flow, flow.graph, switches
+        self.opaque = [] if opaque is None else opaque
+        self._values: dict[int, Any] = {}
+        self._settled: dict[int, Array] = {}
+        self._forks: dict[Any, Cases] = {}  # A test that is made twice has one outcome.
 
-    Attributes:
-        switches: c, for each kink that has been met.
-        sides: θ, likewise.
-    """
+    def run(self, *inputs: Any) -> list[Any]:
+        """The outputs."""
+        self._values = self.graph.constants | dict(zip(self.graph.inputs, inputs, strict=True))
+        for step in self.graph.needed():
+            results = self._rough(step) if step.outputs[0] in self.flow.rough else None
+            results = self._plain(step) if results is None else results
+            self._values.update(zip(step.outputs, results, strict=True))
+        return list(map(self._read, self.graph.outputs))
 
-    def __init__(self, sides: Array | None) -> None:
-        self._given, self._taken = sides, 0
-        self.switches: list[Array] = []
-        self.sides: list[Array] = []
+    def _read(self, slot: int) -> Any:
+        """An array in place of any cases: their blend, or the natural one of flags and indices."""
+        value = self._values[slot]
+        if not isinstance(value, Cases):
+            return value
+        if slot not in self._settled:
+            blends = self.graph.types[slot].inexact
+            self._settled[slot] = value.blended() if blends else value.natural()
+            self.opaque += [] if blends else [factor.fork.origin for factor in value.factors]
+        return self._settled[slot]
 
-    def run(self, graph: Graph, roughness: Roughness, *inputs: Any) -> list[Any]:
-        """The outputs. Unlike in `replay`, `stop_gradient` is obeyed."""
-        kinks = {index for index, _, _ in roughness.kinks}
-        values = graph.constants | dict(zip(graph.inputs, inputs, strict=True))
-        shares: dict[int, Array] = {}  # For a boolean that a kink decides, the share that is true
-        for index, step in enumerate(graph.steps):
-            operands = [values[slot] for slot in step.inputs]
-            if index in kinks and step.name not in _COMPARISONS:
-                results = self._kink(step, *operands)
-            elif step.name == "stop_gradient":
-                results = jax.lax.stop_gradient(operands)
-            else:
-                results = list(apply(step, operands))
-            if index in kinks and step.name in _COMPARISONS:
-                switch = _COMPARISONS[step.name] * (operands[0] - operands[1])
-                shares[step.outputs[0]] = self._side(switch, results[0])
-            elif not shares.keys().isdisjoint(step.inputs):
-                results = _follow(graph, step, operands, shares) or results
-            values.update(zip(step.outputs, results, strict=True))
-        return [values[slot] for slot in graph.outputs]
+    def _moves(self, slot: int) -> bool:
+        """Whether the slot changes with the variables even if no test's outcome does."""
+        value = self._values[slot]
+        return not value.constant if isinstance(value, Cases) else slot in self.flow.varies
 
-    def _kink(self, step: Step, a: Any, *others: Any) -> list[Any]:
-        if isinstance(step.operation, Custom):
-            return self.run(step.operation.primal, _inside(step.operation), a, *others)
-        if step.name == "abs":
-            return [_blend(self._side(a, a >= 0), a, -a)]
-        if step.name == "sign":
-            return [2 * self._side(a, (jnp.sign(a) + 1) / 2) - 1]
-        if step.name == "clamp":
-            return [self._extreme(-1, self._extreme(1, others[0], a), others[1])]
+    def _plain(self, step: Step, given: Sequence[Any] | None = None) -> Sequence[Any]:
+        """The step as it is written, and case by case for the operands that it can carry so."""
+        operands = list(given or map(self._values.get, step.inputs))
+        split = {i for i, operand in enumerate(operands) if isinstance(operand, Cases)}
+        if not split:
+            return apply(step, operands, obey=True)
+        if step.name == "cond":
+            return self._on_cond(step)
+        kinds = self.graph.types_of(step.outputs)
+        floats = {i for i in split if jnp.issubdtype(operands[i].values.dtype, jnp.inexact)}
+        moving = {i for i in floats if not operands[i].constant}
+        largest = max(len(operands[i].values) for i in split)
+
+        def settle(positions: set[int]) -> Casewise:
+            for i in sorted(positions & split):
+                operands[i] = self._read(step.inputs[i])
+            split.difference_update(positions)
+            return Casewise(step, operands, kinds)
+
+        casewise = settle(set() if self._keeps_cases(step) else moving)
+        if casewise.mixing - floats and (results := self._across_entries(step, operands)):
+            return results
+        casewise = settle(set(split) if not self._takes_cases(step) else casewise.mixing)
+        for positions, most in (moving, _FEW_CASES), (floats, _MOST_CASES), (split, _MOST_CASES):
+            if casewise.count > max(most, largest):
+                casewise = settle(set(positions))
+        if not split:
+            return apply(step, operands, obey=True)
+        return casewise.results(constant=not given and not any(map(self._moves, step.inputs)))
+
+    def _keeps_cases(self, step: Step) -> bool:
+        """Whether a value that moves stays in cases. One of them may lie outside a step's domain."""
+        if step.name == "div":
+            return not self._moves(step.inputs[1])
+        if step.name in MOVES:
+            return len(step.inputs) == 1
+        return step.name in ENTRYWISE - PARTIAL_CURVES
+
+    def _takes_cases(self, step: Step) -> bool:
+        if isinstance(step.operation, Custom) or graphs_in(step.params):
+            return False
+        return step.name in SMOOTH | ENTRYWISE or step.name.startswith(("reduce_", "arg", "cum"))
+
+    def _across_entries(self, step: Step, operands: list[Any]) -> list[Cases] | None:
+        """Flags or indices that are picked from an array, or counted."""
+        first, *others = operands
+        if any(isinstance(other, Cases) for other in others):
+            return None
+        if step.name == "dynamic_slice":
+            sizes = step.params["slice_sizes"]
+            return [first.looked_up(lambda a: jax.lax.dynamic_slice(a, others, sizes))]
+        if step.name == "gather":
+            clipped = step._replace(params=step.params | {"mode": jax.lax.GatherScatterMode.CLIP})
+            return [first.looked_up(lambda a: apply(clipped, [a, *others])[0])]
+        flags = step.inputs[0]
+        while (source := self.flow.producers.get(flags)) and source.name == "convert_element_type":
+            flags = source.inputs[0]
+        if step.name != "reduce_sum" or self.graph.types[flags].dtype != bool:
+            return None
+        shares = _rows(first._replace(values=first.values.astype(float)).blended(), step)
+        if len(shares) > _MOST_RANKED:
+            return None
+        counts = np.arange(len(shares) + 1, dtype=first.values.dtype)
+        origin, natural = first.factors[0].fork.origin, apply(step, [first.natural()])[0]
+        return [Cases.of(_count_weights(shares), natural, origin, counts)]
+
+    def _rough(self, step: Step) -> Sequence[Any] | None:
+        """The smooth form of a step, or None if it is to be evaluated as it is written."""
+        if not any(map(self._moves, step.inputs)):
+            return None
+        if step.name in ("scan", "cond"):
+            return self._on_scan(step) if step.name == "scan" else self._on_cond(step)
+        name = step.operation.label if isinstance(step.operation, Custom) else step.name
+        rule = _RULES.get(name) if isinstance(step.operation, Custom) == (name in _CALLS) else None
+        origin, kinds = self._origin(step), self.graph.types_of(step.inputs)
+        real = all(not jnp.issubdtype(kind.dtype, jnp.complexfloating) for kind in kinds)
+        results = rule(self, step, origin) if rule and real else None
+        if results is None:
+            self.opaque.append(origin)
+        return results
+
+    def _origin(self, step: Step) -> Origin:
+        """A comparison goes by the name of a function that chooses by it, such as `where`."""
+        origins, slot = self.graph.origins, step.outputs[0]
+        origin = origins.get(slot, Origin(step.name))
+        if not origin.is_comparison:
+            return origin
+        choices = (s for s in self.graph.steps if s.name == "select_n" and s.inputs[0] == slot)
+        return next((origins[choice.outputs[0]] for choice in choices), origin)
+
+    def _inner(self, step: Step, graph: Graph, switches: Switches | None = None) -> "Sided":
+        return Sided(self.flow.inside(step, graph), switches or self.switches, self.opaque)
+
+    def _on_cond(self, step: Step) -> Sequence[Any]:
+        """Every branch is run, and the results are chosen as by `select_n`."""
+        operands, results = list(map(self._read, step.inputs[1:])), []
+        for branch in step.params["branches"]:
+            results.append(self._inner(step, branch).run(*_where_defined(branch, operands)))
+        index, select = self._values[step.inputs[0]], Step(jax.lax.select_n_p, {}, step.inputs, ())
+        return [
+            self._plain(select._replace(outputs=(slot,)), [index, *choices])[0]
+            for slot, *choices in zip(step.outputs, *results, strict=True)
+        ]
+
+    def _on_scan(self, step: Step) -> Sequence[Any]:
+        """Each run in the body is one run for the whole loop, which gives it a row at each step."""
+        body, length, outer = step.params["jaxpr"], step.params["length"], self.switches
+        reads, carried = scan_parts(body, *map(self.graph.types_of, step[2:]))
+        operands = list(map(self._read, step.inputs))
+        runs = find_roughness(self.flow.inside(step, body), outer.has_forces).runs
+        given = None
+        if runs and outer.given is not None:
+            given = jnp.hstack([outer.take(length * n).reshape(length, n) for _, _, n in runs])
+
+        def advance(carry: list[Any], now: tuple[list[Any], Array | None]) -> Any:
+            inner = Switches(now[1], outer.has_forces)
+            results = self._inner(step, body, inner).run(*operands[:reads], *carry, *now[0])
+            return results[:carried], (results[carried:], inner.switches, inner.sides)
+
+        first, scanned = operands[reads : reads + carried], operands[reads + carried :]
+        last, (stacked, switches, sides) = jax.lax.scan(
+            advance, first, (scanned, given), length, step.params["reverse"]
+        )
+        for run, switch, side in zip(runs, switches, sides, strict=True):
+            outer.keep(run.origin, run.kind, switch, side)
+        return [*last, *stacked]
+
+    def _fork(self, origin: Origin, switches: Array, passed: Array, values: np.ndarray) -> Cases:
+        passed = passed.astype(np.int32)
+        return Cases.of(self.switches.outcomes(origin, switches, passed), passed, origin, values)
+
+    def _compare(self, step: Step, origin: Origin) -> list[Cases] | None:
+        if any(getattr(self._values[slot], "constant", None) is True for slot in step.inputs):
+            return None  # The threshold itself depends on a test.
+        slots = step.inputs[::-1] if step.name in ("lt", "ge") else step.inputs
+        values = np.array(_TESTS[step.name], bool)
+        key = len(values), *(self.flow.numbers[slot] for slot in slots)
+        if key not in self._forks:
+            self._forks[key] = self._order(origin, *map(self._read, slots), values)
+        return [self._forks[key].with_values(values)]
+
+    def _order(self, origin: Origin, a: Any, b: Any, values: np.ndarray) -> Cases:
+        """Whether a > b. With three values, equality is an outcome of its own."""
+        tests = [jnp.greater(a, b), jnp.greater_equal(a, b)][: len(values) - 1]
+        switches = jnp.stack([jnp.subtract(a, b)] * len(tests))
+        return self._fork(origin, switches, jnp.stack(tests).sum(0), values)
+
+    def _sign(self, step: Step, origin: Origin) -> list[Cases]:
+        a = self._read(step.inputs[0])
+        return [self._order(origin, a, 0, np.array([-1, 0, 1], a.dtype))]
+
+    def _signbit(self, step: Step, origin: Origin) -> list[Cases]:
+        a = self._read(step.inputs[0])
+        return [self._fork(origin, -a[None], apply(step, [a])[0], np.array([False, True]))]
+
+    def _search(self, step: Step, origin: Origin) -> list[Cases] | None:
+        """`searchsorted` or `digitize`, with one table for all queries or one for each row."""
+        operands, result = list(map(self._read, step.inputs)), self.graph.types[step.outputs[0]]
+        edges, queries = map(jnp.asarray, operands[:2])
+        if step.operation.label == "digitize":
+            edges, queries = queries, edges
+        rows, count = edges.shape[:-1], edges.shape[-1]
+        fits = queries.shape == result.shape and rows == result.shape[: len(rows)]
+        if len(operands) > 2 or not fits or not 0 < count <= _MOST_EDGES:
+            return None
+        edges = jnp.moveaxis(edges, -1, 0).reshape(count, *rows, *[1] * (queries.ndim - len(rows)))
+        switches = jnp.where(edges[-1] >= edges[0], 1, -1) * (queries - edges)
+        passed = apply(step, operands)[0]
+        return [self._fork(origin, switches, passed, np.arange(count + 1, dtype=result.dtype))]
+
+    def _absolute(self, step: Step, origin: Origin) -> list[Array]:
+        return [self.switches.absolute(origin, self._read(step.inputs[0]))]
+
+    def _extreme(self, step: Step, origin: Origin) -> list[Array]:
+        a, *others = map(self._read, step.inputs)
+        sign = _SIGNS[step.name[-3:]]
+        if step.name.startswith("cum"):
+            where = {name: step.params[name] for name in ("axis", "reverse")}
+            return [self.switches.running_extreme(origin, sign, a, **where)]
         if others:
-            return [self._extreme(_EXTREMES[step.name], a, others[0])]
-        axes = tuple(step.params["axes"])
-        rest = jnp.moveaxis(a, axes, range(len(axes)))
-        rest = rest.reshape(-1, *rest.shape[len(axes) :])
-        while half := len(rest) // 2:
-            winners = self._extreme(_EXTREMES[step.name], rest[:half], rest[half : 2 * half])
-            rest = jnp.concatenate([winners, rest[2 * half :]])
-        return [rest[0]]
+            return [self.switches.extreme(origin, sign, a, others[0])]
+        return [self.switches.extreme_of(origin, sign, _rows(a, step))]
 
-    def _extreme(self, sign: int, a: Any, b: Any) -> Array:
-        switch = sign * jnp.subtract(a, b)
-        return _blend(self._side(switch, (jnp.sign(switch) + 1) / 2), a, b)
+    def _clamp(self, step: Step, origin: Origin) -> list[Array]:
+        low, a, high = map(self._read, step.inputs)
+        return [self.switches.extreme(origin, -1, self.switches.extreme(origin, 1, a, low), high)]
 
-    def _side(self, switch: Any, natural: Any) -> Array:
-        switch = jnp.asarray(switch)
-        side = jax.lax.stop_gradient(jnp.asarray(natural, switch.dtype))
-        if self._given is not None:
-            side = self._given[self._taken : self._taken + side.size].reshape(side.shape)
-            side = side.astype(switch.dtype)
-            self._taken += side.size
-        # An infinite switch, as of a clip with no upper limit, only has to keep its sign.
-        self.switches.append(jnp.where(jnp.isinf(switch), jnp.sign(switch), switch).ravel())
-        self.sides.append(side.ravel())
-        return side
+    def _sort(self, step: Step, origin: Origin) -> list[Array] | None:
+        a, axis = self._read(step.inputs[0]), step.params.get("dimension", step.params.get("axis", -1))
+        if len(step.inputs) > 1 or a.shape[axis] > _MOST_RANKED:
+            return None
+        rows = self.switches.sorted(origin, jnp.moveaxis(a, axis, 0))
+        if step.name == "sort":
+            return [jnp.moveaxis(rows, 0, axis)]
+        if any(step.outputs[1] in later.inputs for later in self.graph.needed()):
+            self.opaque.append(origin)  # The places of the largest entries
+        return [jnp.moveaxis(rows[::-1][: step.params["k"]], 0, axis), apply(step, [a])[1]]
 
+    def _norm(self, step: Step, origin: Origin) -> list[Array] | None:
+        components = self.flow.components(step)
+        return components and [self.switches.norm(origin, components(self._read))]  # type: ignore[return-value]
 
-def _follow(graph: Graph, step: Step, operands: list[Any], shares: dict[int, Array]) -> Any:
-    """Carry shares through logic and moves. Returns the results of a step that they change."""
-    dtype = next(shares[slot].dtype for slot in step.inputs if slot in shares)
-    result = graph.types[step.outputs[0]]
+    def _hypot(self, step: Step, origin: Origin) -> list[Array] | None:
+        sides = list(map(self._read, step.inputs))
+        result, *others = self.graph.types_of(step.outputs)
+        if others or any(np.shape(a) not in ((), result.shape) for a in sides):
+            return None
+        return [self.switches.norm(origin, jnp.stack(jnp.broadcast_arrays(*sides), -1))]
 
-    def share(i: int) -> Array:
-        return shares.get(step.inputs[i], jnp.asarray(operands[i], dtype))
-
-    if step.name == "select_n" and step.inputs[0] in shares and len(operands) == 3:
-        if result.inexact:
-            return [_blend(share(0), operands[2], operands[1]).astype(result.dtype)]
-        if result.dtype.kind == "i":  # As in where(x > k, 3, 1), before it becomes a float
-            shares[step.outputs[0]] = _blend(share(0), share(2), share(1))
-    elif step.name == "convert_element_type":
-        if result.inexact:
-            return [share(0).astype(result.dtype)]
-        shares[step.outputs[0]] = share(0)
-    elif step.name in MOVES and step.name != "stop_gradient":
-        moved = apply(step, [share(i) for i in range(len(operands))])
-        shares.update(zip(step.outputs, moved, strict=True))
-    elif result.dtype == bool and step.name == "not":
-        shares[step.outputs[0]] = 1 - share(0)
-    elif result.dtype == bool and step.name in ("and", "or"):
-        both = share(0) * share(1)
-        shares[step.outputs[0]] = both if step.name == "and" else share(0) + share(1) - both
-    return None
+    def _rectifier(self, step: Step, _: Origin) -> list[Array]:
+        return self._inner(step, step.operation.primal).run(*map(self._read, step.inputs))
 
 
-def _blend(side: Array, a: Any, b: Any) -> Array:
-    """side a + (1 - side) b. A branch that is not finite has no part in it, unless it is all."""
-    a_counts, b_counts = jnp.isfinite(a) | (side == 1), jnp.isfinite(b) | (side == 0)
-    a, b = jnp.where(a_counts, a, b), jnp.where(b_counts, b, a)
-    return side * a + (1 - side) * b
+_Rule = Callable[[Sided, Step, Origin], Sequence[Any] | None]
+_CALLS: dict[str, _Rule] = {
+    "digitize": Sided._search,
+    "hypot": Sided._hypot,
+    "relu": Sided._rectifier,
+    "relu6": Sided._rectifier,
+    "searchsorted": Sided._search,
+    "signbit": Sided._signbit,
+}
+_RULES: dict[str, _Rule] = {
+    **_CALLS,
+    **dict.fromkeys(_TESTS, Sided._compare),
+    **{f"{prefix}{name}": Sided._extreme for prefix in ("", "reduce_", "cum") for name in _SIGNS},
+    "abs": Sided._absolute,
+    "clamp": Sided._clamp,
+    "pow": Sided._norm,
+    "sign": Sided._sign,
+    "sort": Sided._sort,
+    "sqrt": Sided._norm,
+    "top_k": Sided._sort,
+}
+
+
+def _rows(a: Array, reduction: Step) -> Array:
+    """With the axes of the reduction merged into a first one."""
+    axes = tuple(reduction.params["axes"])
+    moved = jnp.moveaxis(a, axes, range(len(axes)))
+    return moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
+
+
+def _count_weights(shares: Array) -> Array:
+    """The chance of each count, if the flags along the first axis are true with these chances."""
+
+    def one_more(weights: Array, share: Array) -> tuple[Array, None]:
+        return weights + share * (jnp.roll(weights, 1, 0) - weights), None
+
+    none = jnp.concatenate([jnp.ones_like(shares[:1]), jnp.zeros_like(shares)])
+    return jax.lax.scan(one_more, none, shares)[0]
+
+
+def _where_defined(branch: Graph, operands: list[Any]) -> list[Any]:
+    """The operands, with no derivative if the branch is undefined there: it would be NaN."""
+    if not any(step.name in PARTIAL_CURVES or step.name == "div" for step in branch.walk()):
+        return operands
+    results = replay(branch, *jax.lax.stop_gradient(operands))
+    defined = jnp.stack([jnp.isfinite(result).all() for result in results]).all()
+    return [jnp.where(defined, a, jax.lax.stop_gradient(a)) for a in operands]

@@ -67,13 +67,32 @@ def _as(value: Any, dtype: Any) -> Any:
 
 def alike(first: Graph, second: Graph, exactly: bool = False) -> bool:
     """Whether both do the same steps on the same constants: `exactly`, or rounded to float32."""
-    numbers: dict[Any, int] = {}  # Equal values get equal numbers.
-    ignored = Graph if exactly else (Graph, np.dtype)
+    numbering = _Numbering(exactly)
+    return numbering.outputs(first) == numbering.outputs(second)
 
-    def number(*description: Any) -> int:
-        return numbers.setdefault(description, len(numbers))
 
-    def outputs(graph: Graph) -> tuple[int, ...]:
+def value_numbers(graph: Graph) -> dict[int, int]:
+    """A number for each slot, which those that are computed alike share at either precision."""
+    return _Numbering(exactly=False).slots(graph)
+
+
+class _Numbering:
+    """Equal values get equal numbers."""
+
+    def __init__(self, exactly: bool) -> None:
+        self._exactly = exactly
+        self._numbers: dict[Any, int] = {}
+
+    def _number(self, *description: Any) -> int:
+        return self._numbers.setdefault(description, len(self._numbers))
+
+    def outputs(self, graph: Graph) -> tuple[int, ...]:
+        known = self.slots(graph)
+        return tuple(known[slot] for slot in graph.outputs)
+
+    def slots(self, graph: Graph) -> dict[int, int]:
+        exactly, number = self._exactly, self._number
+        ignored = Graph if exactly else (Graph, np.dtype)
         known = {slot: number("input", i) for i, slot in enumerate(graph.inputs)}
         known |= {s: number(*_digits(value, exactly)) for s, value in graph.constants.items()}
         for step in graph.steps:
@@ -82,13 +101,11 @@ def alike(first: Graph, second: Graph, exactly: bool = False) -> bool:
                 known[step.outputs[0]] = inputs[0]
                 continue
             inner = [step.operation.primal] if isinstance(step.operation, Custom) else []
-            called = tuple(map(outputs, inner + graphs_in(step.params)))
+            called = tuple(map(self.outputs, inner + graphs_in(step.params)))
             settings = repr(map_params(step.params, ignored, lambda _: None))
             for i, slot in enumerate(step.outputs):
                 known[slot] = number(step.name, settings, called, inputs, i)
-        return tuple(known[slot] for slot in graph.outputs)
-
-    return outputs(first) == outputs(second)
+        return known
 
 
 def _keeps_values(graph: Graph, conversion: Step) -> bool:

@@ -53,8 +53,14 @@ def _varying(values: list[Any], axes: frozenset[Any]) -> list[Any]:
     return [jax.lax.pcast(v, m, to="varying") for v, m in zip(values, missing, strict=True)]
 
 
-def apply(step: Step, inputs: Sequence[Any], axes: frozenset[Any] = frozenset()) -> Sequence[Any]:
-    """The outputs of one step, whose inputs vary along these axes of a `shard_map`."""
+def apply(
+    step: Step, inputs: Sequence[Any], axes: frozenset[Any] = frozenset(), obey: bool = False
+) -> Sequence[Any]:
+    """The outputs of one step, whose inputs vary along these axes of a `shard_map`.
+
+    With `obey`, every `stop_gradient` in it does stop derivatives.
+    """
+    step = _obeying(step) if obey else step
     operation = step.operation
     if isinstance(operation, Custom):
         return _call_custom(operation, inputs)
@@ -74,22 +80,21 @@ def apply(step: Step, inputs: Sequence[Any], axes: frozenset[Any] = frozenset())
 def with_reversible_loops(function: Callable[..., Any]) -> Callable[..., Any]:
     """The same function with one output, which `jax.grad` takes even if it has a `while_loop`."""
 
-    def obeying(graph: Graph) -> Graph:
-        steps = [
-            step._replace(
-                params={"obeyed": True}
-                if step.name == "stop_gradient"
-                else map_params(step.params, Graph, obeying)
-            )
-            for step in graph.steps
-        ]
-        return dataclasses.replace(graph, steps=steps)
-
     def replayed(*arguments: Any) -> Any:
         graph, tracers = record(function, *arguments)
-        return replay(obeying(graph), *tracers, *jax.tree.leaves(arguments))[0]
+        return replay(_all_obeying(graph), *tracers, *jax.tree.leaves(arguments))[0]
 
     return replayed
+
+
+def _obeying(step: Step) -> Step:
+    if step.name == "stop_gradient":
+        return step._replace(params={"obeyed": True})
+    return step._replace(params=map_params(step.params, Graph, _all_obeying))
+
+
+def _all_obeying(graph: Graph) -> Graph:
+    return dataclasses.replace(graph, steps=list(map(_obeying, graph.steps)))
 
 
 def _reversible(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -145,6 +150,8 @@ def _matmul_precision() -> Any:
 def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
     primal = custom.primal
     given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
+    if not any(kind.inexact for kind in returned):
+        return replay(primal, *jax.lax.stop_gradient(inputs))
 
     def rule(at: Sequence[Any], along: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         if any(type(along[i]) is not SymbolicZero for i in custom.rule.held):

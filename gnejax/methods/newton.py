@@ -137,7 +137,7 @@ def _place(barrier: Barrier, memory: _Memory) -> _Memory:
 def _centre(barrier: Barrier, memory: _Memory) -> tuple[_Memory, Direction]:
     """The way to a centred iterate. It starts at the last point, where the game is defined."""
     x, target = barrier.view.point.x, memory.jams.target
-    if barrier.problem.model.curved:
+    if not barrier.problem.model.polyhedral:
         at = centre(barrier, target.x)
     else:
         enlarge, keep = (

@@ -33,6 +33,8 @@ class Model:
         equality: For each row, whether it is an equality.
         affine: For each row, whether it is provably affine.
         coupled: Whether some row involves a player that it does not bind.
+        choosers: The variables that only choose a kink's side. Each is a player by itself,
+            though the layout deals them out in groups.
         cache: Its programs, and what has been worked out from it. They die with the game.
     """
 
@@ -43,6 +45,7 @@ class Model:
         self.coupled = any(constraint.coupled for constraint in form.dense)
         self.owners = per_row(form.dense, lambda c: -1 if c.owner is None else c.owner, int)
         self.dense_equality = per_row(form.dense, lambda c: c.equality, bool)
+        self.choosers = np.zeros(self.layout.size, bool)
         self.written_rows = self.layout.players * self.own_rows + len(self.owners)
         self._arrange(np.arange(len(self.owners)), self.owners)
 
@@ -96,6 +99,11 @@ class Model:
     def linear(self) -> bool:
         """Whether the field and the rows are provably affine in all strategies together."""
         return self.quadratic and self.form.is_quadratic(jointly=True)
+
+    @property
+    def polyhedral(self) -> bool:
+        """Whether all that has a slack is affine: the rows, and there are no kinks' switches."""
+        return not (self.curved or self.choosers.any())
 
     def binds_player(self, player: Any, rows: Any = slice(None)) -> Any:
         """For each of these rows, whether it binds this player."""

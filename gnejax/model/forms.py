@@ -15,6 +15,7 @@ from jax import Array
 from gnejax.model.arrays import as_precise_floats, broadcasts, float_type
 from gnejax.model.layout import Layout
 from gnejax.model.peers import Peers, find_peers
+from gnejax.model.sides import SideTable
 from gnejax.model.template import Template
 from gnejax.model.tracing import Env, Traced
 
@@ -47,8 +48,10 @@ class Form(abc.ABC):
         params: The shapes and types of the parameters.
         template: What else the user's parameters hold.
         captured: The tracers that the functions close over.
+        costs: One for each player, or one for all.
         rough: The functions that are not smooth.
-        sides: How many kinks they have.
+        sides: How many sides their kinks have.
+        has_bounds: Whether any bound may be finite.
     """
 
     def __init__(self, layout: Layout, params: Any, template: Template) -> None:
@@ -56,15 +59,45 @@ class Form(abc.ABC):
         self.captured: list[Array] = []
         self.dense: list[Constraint] = []
         self.local: list[Constraint] = []
+        self.costs: list[Traced] = []
         self.rough: list[Traced] = []
         self.sides = 0
-        self.bounds_vary = False
+        self.has_bounds = self.bounds_vary = False
         self.params, self.template = params, template
         self._bounds: dict[str, list[tuple[Any, tuple[int, ...]]]] = {"lower": [], "upper": []}
 
-    @abc.abstractmethod
     def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
-        """Each player's cost and own gradient when it alone moves from `x` to its part of `y`."""
+        """Each player's cost and own gradient when it alone moves from `x` to its part of `y`.
+
+        With sides, the gradient includes the forces of the jumps.
+        """
+        costs, gradient = self._deviate(env, y, x)
+        if env.sides is not None and any(function.has_forces for function in self.rough):
+            gradient += self.work(env, y, x)[1]
+        return costs, gradient
+
+    @abc.abstractmethod
+    def _deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+        """The same without those forces."""
+
+    def work(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+        """As `deviate`, for the sum of each player's forces times their switches."""
+
+        def total(y: Array) -> tuple[Array, Array]:
+            moved, rest = self.layout.split(y), self.layout.split(x)
+            parts = [self._work(f, env, moved, rest) for f in self.rough if f.has_forces]
+            each = functools.reduce(jnp.add, parts)
+            return each.sum(), each
+
+        gradient, each = jax.grad(total, has_aux=True)(y)
+        return each, gradient
+
+    def _work(self, function: Traced, env: Env, moved: Any, rest: Any) -> Array:
+        """For each player."""
+        v = function.player
+        assert v is not None
+        work = function.work(env, (*rest[:v], moved[v], *rest[v + 1 :]))
+        return jnp.where(np.arange(self.layout.players) == v, work, 0)
 
     @abc.abstractmethod
     def respond(self, env: Env, player: Array, x: Array) -> tuple[Array, Array]:
@@ -74,10 +107,14 @@ class Form(abc.ABC):
     def is_quadratic(self, jointly: bool = False) -> bool:
         """Whether each own gradient is provably affine in its player's strategy, or in them all."""
 
+    @functools.cached_property
+    def side_table(self) -> SideTable:
+        return SideTable.of(self.rough, self.costs, self.layout.players)
+
     def switches(self, env: Env, x: Array) -> tuple[Array, Array]:
         """Every kink's switch and side."""
         profile = self.layout.split(x)
-        found = [self._switches(f, env, profile) for f in self.rough if f.roughness.kinks]
+        found = [self._switches(f, env, profile) for f in self.rough if f.roughness.runs]
         switches, sides = (
             jnp.concatenate([a.ravel() for a in part]) for part in zip(*found, strict=True)
         )
@@ -107,7 +144,7 @@ class Form(abc.ABC):
         if traced.roughness:
             self.rough.append(traced)
             traced.first_side = self.sides
-            self.sides += traced.roughness.switches * (
+            self.sides += traced.roughness.sides * (
                 self.layout.players if traced.per_player else 1
             )
         return traced
@@ -125,7 +162,7 @@ class Form(abc.ABC):
         found = []
         for function, kind in ((inequality, "inequality"), (equality, "equality")):
             if function is not None:
-                traced = self._trace(function, label.replace("%", kind, 1), *arguments)
+                traced = self._trace(function, label.replace("%", kind, 1), *arguments, player=owner)
                 affine, read = traced.survey()
                 coupled = owner is not None and bool(read - {owner})
                 found.append(Constraint(traced, kind == "equality", affine, owner, coupled))
@@ -151,6 +188,7 @@ class Form(abc.ABC):
                     f"{label} has shape {bound.shape}, which does not broadcast to {shape}."
                 )
             self.bounds_vary |= isinstance(bound, Traced)
+            self.has_bounds |= self.bounds_vary or bool(np.isfinite(bound).any())
             self._bounds[side].append((bound, shape))
 
 
@@ -168,28 +206,26 @@ class ListedForm(Form):
     ) -> None:
         super().__init__(layout, params, template)
         x = tuple(_floats(shape) for shape in layout.shapes)
-        self._costs = []
         self._peers: dict[np.dtype, list[Peers]] = {}
         self.dense += self._constraints(inequality, equality, "The shared %", x)
         for v, player in enumerate(players):
             owner = layout.label(v)
             gradient = functools.partial(_listed_gradient, v)
-            self._costs.append(
-                self._trace(player.cost, f"The cost of {owner}", x, own_gradient=gradient)
-            )
+            label = f"The cost of {owner}"
+            self.costs.append(self._trace(player.cost, label, x, own_gradient=gradient, player=v))
             self._add_bounds(player.lower, player.upper, owner, v)
             self.dense += self._constraints(
                 player.inequality, player.equality, f"The % of {owner}", x, owner=v
             )
 
     def is_quadratic(self, jointly: bool = False) -> bool:
-        return all(cost.is_quadratic(None if jointly else v) for v, cost in enumerate(self._costs))
+        return all(cost.is_quadratic(None if jointly else v) for v, cost in enumerate(self.costs))
 
     def _own(self, env: Env, v: int, own: Array, x: tuple[Array, ...]) -> tuple[Array, Array]:
-        value, gradient = self._costs[v](env, (*x[:v], own, *x[v + 1 :]))
+        value, gradient = self.costs[v](env, (*x[:v], own, *x[v + 1 :]))
         return value, gradient.ravel()
 
-    def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+    def _deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
         runs = self._runs() if env.sides is None else []
         parts = {run.players.start: run.deviate(env, y, x) for run in runs}
         if alone := set(range(self.layout.players)).difference(*(run.players for run in runs)):
@@ -203,7 +239,7 @@ class ListedForm(Form):
 
     def _runs(self) -> list[Peers]:
         if (dtype := float_type()) not in self._peers:
-            self._peers[dtype] = list(find_peers(self.layout, self._costs))
+            self._peers[dtype] = list(find_peers(self.layout, self.costs))
         return self._peers[dtype]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -242,6 +278,7 @@ class StackedForm(Form):
         seen = (own, own) if aggregative else (x,)
         gradient = _aggregative_gradient if aggregative else _stacked_gradient
         self._each = self._trace(cost, "The cost of each player", v, *seen, own_gradient=gradient)
+        self.costs.append(self._each)
         self._add_bounds(lower, upper, "the players", 0)
         self.local += self._constraints(own_inequality, own_equality, "own_%", v, own)
         self.dense += self._constraints(inequality, equality, "The shared %", x)
@@ -250,24 +287,30 @@ class StackedForm(Form):
         return self._each.is_quadratic()
 
     def _switches(self, function: Traced, env: Env, profile: Any) -> tuple[Array, Array]:
-        def each(v: Array, own: Array) -> tuple[Array, Array]:
-            if function is not self._each:
-                return function.switches(env, v, own)
-            seen = (own, profile.sum(axis=0)) if self._aggregative else (profile,)
-            return function.switches(env, v, *seen)
-
         if not function.per_player:
             return super()._switches(function, env, profile)
-        return jax.vmap(each)(jnp.arange(self.layout.players, dtype=np.int32), profile)
+        return self._for_each(functools.partial(function.switches, env), function, profile, profile)
+
+    def _work(self, function: Traced, env: Env, moved: Any, rest: Any) -> Array:
+        return self._for_each(functools.partial(function.work, env), function, moved, rest)
+
+    def _for_each(self, call: Callable[..., Any], function: Traced, y: Array, x: Array) -> Any:
+        """`call` on the function's arguments for each player, who alone moves from x to y."""
+
+        def each(v: Array, own: Array, was: Array) -> Any:
+            return call(v, *(self._seen(v, own, was, x) if function is self._each else (own,)))
+
+        return jax.vmap(each)(np.arange(self.layout.players, dtype=np.int32), y, x)
+
+    def _seen(self, v: Array, own: Array, was: Array, x: Array) -> tuple[Array, ...]:
+        """What the cost takes after the player's index."""
+        return (own, x.sum(axis=0) + (own - was)) if self._aggregative else (_with_own(x, v, own),)
 
     def _own(self, env: Env, v: Array, own: Array, was: Array, x: Array) -> tuple[Array, Array]:
-        if self._aggregative:
-            value, gradient = self._each(env, v, own, x.sum(axis=0) + (own - was))
-        else:
-            value, gradient = self._each(env, v, _with_own(x, v, own))
+        value, gradient = self._each(env, v, *self._seen(v, own, was, x))
         return value, gradient.ravel()
 
-    def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+    def _deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
         y, x = self.layout.split(y), self.layout.split(x)
         players = np.arange(self.layout.players, dtype=np.int32)
         costs, gradients = jax.vmap(lambda v, own, was: self._own(env, v, own, was, x))(

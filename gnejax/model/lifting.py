@@ -36,7 +36,7 @@ class _LiftedForm(Form):
         size = self._form.layout.size
         return env._replace(sides=z[size:]), z[:size]
 
-    def deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
+    def _deviate(self, env: Env, y: Array, x: Array) -> tuple[Array, Array]:
         sided, at = self.split(env, x)
         costs, gradient = self._form.deviate(sided, at if y is x else self.split(env, y)[1], at)
         switches, _ = self._form.switches(sided, at)
@@ -52,9 +52,10 @@ class _LiftedForm(Form):
         return False
 
     def bounds(self, env: Env) -> tuple[Any, Any]:
-        lower, upper = self._form.bounds(env)
-        added = (0, self._form.sides)
-        return jnp.pad(lower, added), jnp.pad(upper, added, constant_values=1)
+        """The sides in `env`, if there are any, say which jumps hold a player."""
+        pairs = zip(self._form.bounds(env), self._form.side_table.bounds(env.sides), strict=True)
+        lower, upper = (jnp.append(real, added).astype(float) for real, added in pairs)
+        return lower, upper
 
 
 class Lifted(Model):
@@ -64,10 +65,10 @@ class Lifted(Model):
 
     def __init__(self, real: Model) -> None:
         super().__init__(_LiftedForm(real.form))
-        self.real = real
+        self.real, self.choosers = real, np.arange(self.layout.size) >= real.layout.size
         self.row_owner, self.equality, self.affine = real.row_owner, real.equality, real.affine
         self.rows, self.curved = real.rows, real.curved
-        kinked = any(row.function.roughness.kinks for row in real.form.dense + real.form.local)
+        kinked = any(row.function.roughness.runs for row in real.form.dense + real.form.local)
         self.coupled = real.coupled or kinked
 
     @classmethod

@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.graphs.folding import MOVES
 from gnejax.graphs.formula import Formula
+from gnejax.graphs.primitives import MOVES
 from gnejax.graphs.replay import replay
 from gnejax.model.layout import Layout
 from gnejax.model.tracing import Env, Traced

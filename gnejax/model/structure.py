@@ -190,7 +190,7 @@ def _with_rows(problem: Problem, gradient: Array, y: Array, multipliers: Array) 
 
 
 def _own(model: Model, pattern: Pattern) -> tuple[np.ndarray, Pattern]:
-    owner = model.layout.owner
+    owner = np.where(model.choosers, -1 - np.arange(model.layout.size), model.layout.owner)
     entries = np.flatnonzero(owner[pattern.rows] == owner[pattern.columns])
     return entries, pattern.part(entries)
 

@@ -6,6 +6,7 @@ over, so that a solve can be differentiated with respect to them.
 
 import contextlib
 import contextvars
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.execution.promotion import with_usual_promotion
 from gnejax.graphs.dependence import Dependence, Value, fixed
 from gnejax.graphs.formula import Formula, formula_of
 from gnejax.graphs.graph import Graph, record
@@ -22,6 +24,8 @@ from gnejax.graphs.kinks import Roughness, Sided, find_roughness
 from gnejax.graphs.recast import alike, recast
 from gnejax.graphs.replay import replay, with_reversible_loops
 from gnejax.graphs.sets import Sets
+from gnejax.graphs.smoothness import Flow
+from gnejax.graphs.switches import Kind, Switches
 from gnejax.model.arrays import float_type
 from gnejax.model.mistakes import NotScalarError, as_real_array, not_differentiable, trace
 
@@ -61,6 +65,7 @@ class Traced:
     Attributes:
         roughness: Its kinks, and the other operations in it that are not smooth.
         first_side: Where its kinks begin in `Env.sides`. The game's form sets this.
+        player: Whose function it is, in a list of players.
         per_player: Whether its first argument is a player's index, each with kinks of its own.
     """
 
@@ -72,6 +77,7 @@ class Traced:
         captured: list[Array],
         *arguments: Any,
         own_gradient: Callable[..., Any] | None = None,
+        player: int | None = None,
     ) -> None:
         """Trace at the given shapes, and append the tracers that it closes over to `captured`.
 
@@ -108,14 +114,26 @@ class Traced:
         self._programs: dict[Any, Any] = {}
 
         self._own_gradient, self._value = own_gradient, self
-        self.first_side, self.per_player = 0, len(arguments) > 1
-        self.roughness = self._roughness(self._built)
-        if own_gradient and self.roughness:  # Its gradient has already chosen the sides.
-            self._value = Traced(function, label, params, captured, *arguments)
+        self.first_side, self.player, self.per_player = 0, player, len(arguments) > 1
+        self._is_own, self.roughness = self.per_player or player is not None, Roughness()
+        if not own_gradient:
+            self.roughness = with_usual_promotion(find_roughness)(self._flow(self._built), self._is_own)
+        elif self._flow(self._built).rough:  # Its gradient has already chosen the sides.
+            self._value = Traced(function, label, params, captured, *arguments, player=player)
             self.roughness = self._value.roughness
 
+    @property
+    def has_forces(self) -> bool:
+        return any(run.kind == Kind.FORCE for run in self.roughness.runs)
+
+    @property
+    def stops_gradient(self) -> bool:
+        """Whether the user has it treat a value as fixed, as a price taker does its price."""
+        origins = self._built.origins.values()
+        return any(origin.operation == "stop_gradient" for origin in origins)
+
     def __call__(self, env: Env, *arguments: Any) -> Any:
-        if env.sides is not None and self.roughness.kinks:
+        if env.sides is not None and self.roughness.runs:
             return self._program(_seen_through(self._with_sides))(env, arguments)
         outputs = self._program(self._replay)(env.captured[self._captured], arguments, env.params)
         return outputs if self._known_order else outputs[0]
@@ -131,7 +149,7 @@ class Traced:
 
     def check_derivatives(self) -> None:
         """Raise now if a solve could not take the derivatives that it needs."""
-        if self._value is not self and self.roughness.kinks:
+        if self._value is not self and self.roughness.runs:
             self._value.check_derivatives()
         if self._has_all_rules:
             return
@@ -160,6 +178,13 @@ class Traced:
         """Each kink's switch and side."""
         return self._program(_seen_through(self._switches))(env, arguments)
 
+    def work(self, env: Env, *arguments: Any) -> Array:
+        """The sum of each force times its switch."""
+        switches, sides = self.switches(env, *arguments)
+        runs = self.roughness.runs
+        is_force = np.repeat([run.kind == Kind.FORCE for run in runs], [run.entries for run in runs])
+        return jnp.where(is_force, switches * sides, 0).sum()
+
     def _program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         key = function.__name__, float_type()
         if key not in self._programs:
@@ -177,22 +202,23 @@ class Traced:
         return self._own_gradient(value, *arguments) if self._own_gradient else value(*arguments)
 
     def _switches(self, env: Env, arguments: Any) -> tuple[Array, Array]:
-        _, sided = self._run_sided(env, arguments)
-        switches, sides = (jnp.concatenate(a).astype(float) for a in (sided.switches, sided.sides))
+        _, found = self._run_sided(env, arguments)
+        switches, sides = (jnp.concatenate(a).astype(float) for a in (found.switches, found.sides))
         return switches, sides
 
-    def _run_sided(self, env: Env, arguments: Any) -> tuple[Array, Sided]:
-        value, sides, count = self._value, env.sides, self.roughness.switches
+    def _run_sided(self, env: Env, arguments: Any) -> tuple[Array, Switches]:
+        value, sides, count = self._value, env.sides, self.roughness.sides
         if sides is not None:
             first = self.first_side + (count * arguments[0] if self.per_player else 0)
             sides = jax.lax.dynamic_slice_in_dim(sides, first, count)
-        graph, sided = value._graph(), Sided(sides)
+        graph, switches = value._graph(), Switches(sides, self._is_own)
         inputs = _cast(graph, (env.captured[value._captured], arguments, env.params))
-        return sided.run(graph, value._roughness(graph), *inputs)[0], sided
+        return Sided(value._flow(graph), switches).run(*inputs)[0], switches
 
-    def _roughness(self, graph: Graph) -> Roughness:
-        slots = self._argument_slots(graph)
-        return find_roughness(graph, {slot for slot in slots if graph.types[slot].inexact})
+    def _flow(self, graph: Graph) -> Flow:
+        """From the strategies to the value."""
+        variables = [slot for slot in self._argument_slots(graph) if graph.types[slot].inexact]
+        return Flow(dataclasses.replace(graph, outputs=graph.outputs[:1]), variables)
 
     def _argument_slots(self, graph: Graph) -> tuple[int, ...]:
         arguments, params = map(len, map(jax.tree.leaves, self._signature))
@@ -274,6 +300,7 @@ def _seen_through(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
     def replayed(*arguments: Any) -> Any:
         graph, tracers = record(function, *arguments)
+        graph.steps = graph.needed()
         outputs = replay(graph, *tracers, *jax.tree.leaves(arguments))
         return outputs if len(outputs) > 1 else outputs[0]
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from gnejax.graphs.origins import Origin
 from gnejax.model.flat import Model
 from gnejax.model.naming import Names
 from gnejax.model.problem import Problem
@@ -26,7 +27,7 @@ class _Place(NamedTuple):
     """One operation that is not smooth."""
 
     function: str
-    operation: str
+    origin: Origin
     first: int = 0  # Its first switch
     switches: int = 0  # None are followed for an opaque operation.
     stride: int = 0  # From one player's switches to the next, if the function is stacked
@@ -63,10 +64,10 @@ class Diagnosis:
 
     def _name(self, place: _Place, near: np.ndarray) -> list[str]:
         if not place.switches:
-            return [f"{place.function} is not smooth: it uses `{place.operation}`."]
+            return [f"{place.function} is not smooth: it uses {place.origin}."]
         owners = [f", for {player}," for player in self.players] if place.stride else [""]
         return [
-            f"{place.function}{owner} has a kink or a jump here, in `{place.operation}`."
+            f"{place.function}{owner} has a kink or a jump here, in {place.origin}."
             for v, owner in enumerate(owners)
             if near[place.first + v * place.stride :][: place.switches].any()
         ]
@@ -86,9 +87,9 @@ def diagnose(
 def _places(model: Model) -> tuple[_Place, ...]:
     kinks, opaque = [], []
     for function in model.form.rough:
-        first, stride = function.first_side, function.roughness.switches * function.per_player
-        for _, operation, count in function.roughness.kinks:
-            kinks.append(_Place(function.label, operation, first, count, stride))
+        first, stride = function.first_side, function.roughness.sides * function.per_player
+        for origin, _, count in function.roughness.runs:
+            kinks.append(_Place(function.label, origin, first, count, stride))
             first += count
-        opaque += [_Place(function.label, operation) for operation in function.roughness.opaque]
+        opaque += [_Place(function.label, origin) for origin in function.roughness.opaque]
     return (*kinks, *opaque)

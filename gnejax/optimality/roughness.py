@@ -3,12 +3,15 @@
 Derivatives cannot see across either, so this compares the costs themselves.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.linalg.precision import precision
+from gnejax.linalg.precision import finite, precision
 from gnejax.linalg.projection import Polytope, project
 from gnejax.model.problem import Problem
 from gnejax.optimality.convexity import firm_rows
@@ -19,11 +22,26 @@ _MOST_TURNS = 32  # Up to this many players, each is moved alone where rows are 
 _LENGTHS = (0.3, 0.5, 0.7)  # As powers of the tolerance: smooth terms fade, and a jump does not.
 
 
+def closeness(dtype: Any, tol: float) -> float:
+    """The share of the size within which a solve to `tol` cannot tell a point from a kink."""
+    return 100 * max(tol, precision(dtype).tol)
+
+
+def probes_of(size: Array) -> Array:
+    """A few fixed moves of about this size, one to a row."""
+    return size * np.random.default_rng(0).uniform(-1, 1, (3, len(size))).astype(size.dtype)
+
+
+def switches_and_reach(problem: Problem, x: Array, size: Array) -> tuple[Array, Array, Array]:
+    """The switches, the natural sides, and about how far each switch moves if x does by `size`."""
+    both = functools.partial(problem.model.form.switches, problem.env)
+    switches, change, sides = jax.linearize(both, x, has_aux=True)
+    return switches, sides, jnp.abs(finite(jax.vmap(change)(probes_of(size)))).max(0)
+
+
 def distance_to_kinks(problem: Problem, x: Array, size: Array) -> Array:
     """For each kink, about the share of `size` by which x must move to reach it."""
-    probes = size * np.random.default_rng(0).uniform(-1, 1, (3, len(x))).astype(x.dtype)
-    switches, change = jax.linearize(lambda x: problem.model.form.switches(problem.env, x)[0], x)
-    reach = jnp.abs(jax.vmap(change)(probes)).max(0)
+    switches, _, reach = switches_and_reach(problem, x, size)
     return jnp.where(reach > 0, jnp.abs(switches) / reach, jnp.inf)
 
 

@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 
 from gnejax.execution.tracers import is_traced
+from gnejax.graphs.switches import Kind
+from gnejax.linalg.precision import finite
 from gnejax.linalg.sparse import collect
 from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
@@ -44,12 +46,13 @@ class Multipliers(NamedTuple):
 class Retry(NamedTuple):
     """What the next attempt needs, should there be one."""
 
-    start: Array  # The first start, or the better point that a check found
+    start: Array  # The first start, or a point that seems better than the one converged to
     resumes: Array  # How many more attempts begin there. The others begin at random.
     attempts: Array
     lifted: Array  # Whether the next one solves for the kinks' sides too
     restores: Array  # Whether it must first look for a feasible point
     if_refuted: Array  # The status to give to a stationary point that is no minimum
+    held: Array | None  # The sides and forces of the jumps that `start` lies on, or NaN
 
 
 class Kinks(NamedTuple):
@@ -173,7 +176,7 @@ def flat_report(problem: Problem, outcome: Outcome) -> Solution:
         status=outcome.status,
         residual=outcome.residual,
         multipliers=_prices(sided, outcome.x, outcome.multipliers),
-        costs=problem.costs(outcome.x),
+        costs=_costs(problem, sided, outcome.x),
         steps=outcome.steps,
         evaluations=outcome.evaluations,
         normalized=outcome.normalized & (outcome.status == int(Status.CONVERGED)),
@@ -182,6 +185,15 @@ def flat_report(problem: Problem, outcome: Outcome) -> Solution:
             problem, outcome.x, outcome.size, outcome.convex, sides, outcome.witness
         ),
     )
+
+
+def _costs(problem: Problem, sided: Problem, x: Array) -> Array:
+    """The game's own costs. A norm has no derivative at zero, so they take those of the sides."""
+    if not problem.model.form.side_table.has(Kind.LENGTH):
+        return problem.costs(x)
+    data, at = jax.lax.stop_gradient((problem.data, x))
+    smooth = sided.costs(x)
+    return Problem(problem.model, data).costs(at) + finite(smooth - jax.lax.stop_gradient(smooth))
 
 
 def arrange(model: Model, solution: Solution) -> Solution:

@@ -8,6 +8,7 @@ from gnejax.model.problem import Point, Problem
 from gnejax.optimality.judge import measure, row_error
 
 _NOISE = 0.8  # As a power of eps: a size this far below the largest is taken for rounding.
+_ROUNDINGS = 1e3  # In a cost
 
 
 class Stationary:
@@ -54,8 +55,10 @@ class Stationary:
         problem, (x, field, _) = self.problem, self.point
         model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
         gain = self._costs - model.form.deviate(self._true, y, x)[0]
-        work = jnp.abs(y - x) * (self.scales.sensitivity + jnp.abs(field)) / problem.weights
-        noise = 1e3 * limits.eps * jnp.abs(self._costs) + self.small * layout.to_blocks(work).sum(1)
+        # A cost may be zero by cancellation, so its rounding is that of its terms.
+        forces = (self.scales.sensitivity + jnp.abs(field)) / problem.weights
+        work = forces * (self.small * jnp.abs(y - x) + _ROUNDINGS * limits.eps * jnp.abs(x))
+        noise = _ROUNDINGS * limits.eps * jnp.abs(self._costs) + layout.to_blocks(work).sum(1)
         moved = layout.to_blocks(y != x, False).any(1) & jnp.isfinite(gain)
         excess = jnp.where(moved, gain / (noise + jnp.finfo(x.dtype).tiny), 0)
         player = jnp.argmax(excess).astype(jnp.int32)

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from gnejax.graphs.switches import Kind
 from gnejax.methods.newton import Newton
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
@@ -14,6 +16,7 @@ from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem, with_matrices
 from gnejax.optimality.certificates import conflict, escape
 from gnejax.optimality.curvature import way_down
+from gnejax.optimality.distant import has_distant_moves
 from gnejax.optimality.plateau import numb_variables, survey
 from gnejax.optimality.roughness import way_across
 from gnejax.optimality.solution import Outcome
@@ -54,7 +57,10 @@ class Checks(NamedTuple):
         )
 
     def inspect(self, data: Data, outcome: Outcome) -> Outcome:
-        """Search along the flattest directions, over plateaus, and across kinks and jumps."""
+        """Search along the flattest directions, over plateaus, and across kinks and jumps.
+
+        A distant move that seemed better is confirmed here too.
+        """
         at, no = self._stationary(data, outcome), jnp.array(False)
         nothing = jnp.full_like(outcome.x, jnp.nan), no, no
         cheaper, slides, endless = once(numb_variables(at).any(), lambda _: survey(at), nothing)
@@ -66,12 +72,14 @@ class Checks(NamedTuple):
             lifted = lifted_outcome(outcome, kinks.sides)
             kinks = kinks._replace(concave=on & concave_kinks(Lifted.of(self.model), data, lifted))
         found = [cheaper, way_down(at, trust_curvature)]
+        if has_distant_moves(self.model):
+            found.insert(0, at.better(outcome.retry.start))
         if self.model.form.rough:
             found.append(way_across(at))
         better = first_found(jnp.stack(found))
         status = jnp.where(endless, int(Status.DIVERGED), outcome.retry.if_refuted)
         refuted = outcome.suspect & (slides | is_found(better))
-        return self._verdict(outcome._replace(suspect=no, kinks=kinks), refuted, status, better)
+        return self._verdict(data, outcome._replace(suspect=no, kinks=kinks), refuted, status, better)
 
     def cross(self, data: Data, outcome: Outcome) -> Outcome:
         """A minimum on concave kinks is one on each of their branches. Solve those near x.
@@ -80,12 +88,14 @@ class Checks(NamedTuple):
         """
         assert outcome.kinks is not None
         loop = Loop(Lifted.of(self.model), Newton(), self.tol)
-        problem, (sides, concave) = loop.problem(data), outcome.kinks
+        sides, concave = outcome.kinks
+        problem = loop.problem(data.with_sides(sides))
         at, x, radius = self._stationary(data, outcome), outcome.x, self.tol**_BOX * outcome.size
 
         def branch(side: Array) -> Array:
-            lower = jnp.maximum(problem.lower, jnp.append(x - radius, jnp.where(concave, side, 0)))
-            upper = jnp.minimum(problem.upper, jnp.append(x + radius, jnp.where(concave, side, 1)))
+            limits = jnp.where(concave, side, np.array([[-np.inf], [np.inf]], x.dtype))
+            lower = jnp.maximum(problem.lower, jnp.append(x - radius, limits[0]))
+            upper = jnp.minimum(problem.upper, jnp.append(x + radius, limits[1]))
             start = lifted_outcome(outcome._replace(history=None), jnp.where(concave, side, sides))
             boxed, last_step = problem.restricted(None, lower, upper), outcome.steps + _BOX_STEPS
             end = loop.advance(boxed, loop.open(boxed, boxed.point(start.x), start, last_step))
@@ -93,16 +103,21 @@ class Checks(NamedTuple):
 
         better = first_found(jax.lax.map(branch, jnp.arange(2, dtype=x.dtype)))
         return self._verdict(
-            _with_none_to_cross(outcome), is_found(better), outcome.retry.if_refuted, better
+            data, _with_none_to_cross(outcome), is_found(better), outcome.retry.if_refuted, better
         )
 
     def _stationary(self, data: Data, outcome: Outcome) -> Stationary:
         sides = None if outcome.kinks is None else outcome.kinks.sides
+        if sides is not None and (table := self.model.form.side_table).has(Kind.LENGTH):
+            on = touched(Problem(self.model, data), outcome, self.tol)
+            sides = table.with_true_norms(sides, on)
         problem = with_matrices(self.model, data.with_sides(sides))
         return Stationary(problem, outcome.x, outcome.multipliers, outcome.size, self.tol)
 
-    def _verdict(self, outcome: Outcome, refuted: Array, status: Array, better: Array) -> Outcome:
-        retry = carry_on(self.model, outcome.retry, better)
+    def _verdict(
+        self, data: Data, outcome: Outcome, refuted: Array, status: Array, better: Array
+    ) -> Outcome:
+        retry = carry_on(Problem(self.model, data), outcome._replace(x=better, kinks=None), self.tol)
         failed = _with_none_to_cross(outcome)._replace(status=status, retry=retry)
         return jax.tree.map(lambda a, b: jnp.where(refuted, a, b), failed, outcome)
 

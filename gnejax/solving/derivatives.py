@@ -90,9 +90,10 @@ def _tangents(
     model: Model, tol: float, data: Data, outcome: Outcome, moving: dict[int, Array]
 ) -> tuple[Array, Array]:
     """dx and dμ, given the changes in some leaves of the data. The kinks' sides follow x."""
-    if outcome.kinks is not None:
-        model, outcome = Lifted.of(model), lifted_outcome(outcome, outcome.kinks.sides)
-    fixed, at = jax.lax.stop_gradient((data, outcome))
+    sides = None if outcome.kinks is None else outcome.kinks.sides
+    if sides is not None:
+        model, outcome = Lifted.of(model), lifted_outcome(outcome, sides)
+    fixed, at = jax.lax.stop_gradient((data.with_sides(sides), outcome))
     problem = SparseProblem(model, fixed)
     face = find_face(problem, at.x, at.multipliers, at.size, tol)
     if isinstance(model, Lifted):

@@ -1,31 +1,24 @@
 """Move between a game with kinks and its lifted form, which is smooth."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.graphs.switches import Kind
 from gnejax.linalg.precision import precision
 from gnejax.linalg.sparse import collect, take
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
-from gnejax.optimality.roughness import distance_to_kinks
+from gnejax.optimality.roughness import closeness, distance_to_kinks, switches_and_reach
 from gnejax.optimality.solution import Kinks, Outcome
 from gnejax.optimality.status import Status
 from gnejax.solving.sensitivity import Face
 
-# Off the point by this power of the tolerance, a wrong side costs far more than it does at a kink,
-# and the same as it does at a jump.
-_OFFSET, _GROWTH = 0.5, 10.0
-_ROUNDINGS = 1e3  # In a cost
-
 
 def touched(problem: Problem, outcome: Outcome, tol: float) -> Array:
     """The kinks that the point lies on, as nearly as a solve to `tol` can tell."""
-    return distance_to_kinks(problem, outcome.x, outcome.size) < 100 * max(
-        tol, precision(outcome.x.dtype).tol
-    )
+    return distance_to_kinks(problem, outcome.x, outcome.size) < closeness(outcome.x.dtype, tol)
 
 
 def with_natural_sides(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
@@ -40,25 +33,24 @@ def with_natural_sides(problem: Problem, outcome: Outcome, tol: float) -> Outcom
     return outcome._replace(suspect=suspect, kinks=Kinks(sides, jnp.zeros(form.sides, bool)))
 
 
-def lifted_outcome(outcome: Outcome, sides: Array) -> Outcome:
-    size = jnp.append(outcome.size, jnp.ones_like(sides))
+def lifted_outcome(outcome: Outcome, sides: Array, sizes: Array | None = None) -> Outcome:
+    size = jnp.append(outcome.size, jnp.ones_like(sides) if sizes is None else sizes)
     return outcome._replace(x=jnp.append(outcome.x, sides), size=size, kinks=None)
 
 
-def sides_are_exact(problem: Problem, x: Array, size: Array, sides: Array) -> Array:
-    """Whether the costs and rows with these sides are the game's own, as at a jump they are not."""
-    model, limits = problem.model, precision(x.dtype)
-
-    def values(x: Array, sides: Array | None) -> Array:
-        env = problem.env._replace(sides=sides)
-        return jnp.append(model.form.deviate(env, x, x)[0], model.constraints(env, x))
-
-    offsets = np.random.default_rng(0).uniform(-1, 1, (2, len(x))).astype(x.dtype)
-    points = x + limits.tol**_OFFSET * size * np.vstack([0 * offsets[0], offsets, -offsets])
-    true, sided = jax.vmap(lambda x: (values(x, None), values(x, sides)))(points)
-    miss = jnp.abs(true - sided)
-    allowed = jnp.nan_to_num(miss[1:]).max(0) / _GROWTH + _ROUNDINGS * limits.eps * jnp.abs(true[0])
-    return (miss[0] <= allowed).all()
+def lifted_start(problem: Problem, start: Outcome) -> tuple[Outcome, tuple[Array, Array]]:
+    """A start for the lifted game, and the bounds to solve it within."""
+    table, retry = problem.model.form.side_table, start.retry
+    switches, sides, reach = switches_and_reach(problem, start.x, start.size)
+    sizes = jnp.where(table.marks(Kind.LENGTH) & (reach > 0), reach, 1)
+    held = table.marks(Kind.JUMP) & (switches == 0) & (reach == 0)  # Nothing else would decide it.
+    if retry.held is not None:
+        given, is_force = ~jnp.isnan(retry.held) & (retry.resumes > 0), table.marks(Kind.FORCE)
+        sides, held = jnp.where(given, retry.held, sides), held | (given & ~is_force)
+        sizes = jnp.where(given & is_force, jnp.abs(sides), sizes)
+    pairs = zip((problem.lower, problem.upper), table.bounds(sides), strict=True)
+    lower, upper = (jnp.append(real, jnp.where(held, sides, added)) for real, added in pairs)
+    return lifted_outcome(start, sides, sizes), (lower, upper)
 
 
 def concave_kinks(model: Lifted, data: Data, outcome: Outcome) -> Array:
@@ -80,21 +72,27 @@ def concave_kinks(model: Lifted, data: Data, outcome: Outcome) -> Array:
     loops = (
         take(slope.values, push) * take(slope.values, pull) * take(outcome.size, rows[push]) ** 2
     )
-    return collect(loops, columns[push] - first, model.layout.size - first) > 0
+    table = model.real.form.side_table
+    is_held = jnp.where(table.marks(Kind.FORCE), outcome.x[first:], 0)[table.partners] != 0
+    is_free = table.marks(Kind.KINK, Kind.JUMP) & ~is_held
+    return is_free & (collect(loops, columns[push] - first, model.layout.size - first) > 0)
 
 
 def with_settled_sides(model: Lifted, face: Face) -> Face:
     """Hold each side that is 0 or 1, or that moves no free variable, so that x leaves its kink."""
-    is_side = np.arange(model.layout.size) >= model.real.layout.size
+    table, real = model.real.form.side_table, (model.real.layout.size, 0)
+    is_added, is_side = model.choosers, np.pad(table.marks(Kind.KINK, Kind.JUMP), real)
     clear = precision(face.x.dtype).tol ** 0.5
-    settled = jnp.minimum(face.x, 1 - face.x) < clear
+    settled = is_side & (jnp.minimum(face.x, 1 - face.x) < clear)
     if face.local.slope is not None:
-        felt = jnp.where(face.free & ~is_side & (face.force > 0), 1 / face.force, 0)
+        felt = jnp.where(face.free & ~is_added & (face.force > 0), 1 / face.force, 0)
         felt = jnp.where(model.coupled, jnp.inf, face.local.slope.map(jnp.abs).combine(felt))
-        settled |= felt < clear
-    settled &= is_side & face.free
+        settled |= is_side & (felt < clear)
+    # A side that a jump holds has equal bounds, so only its value says at which it is.
+    settled |= is_side & ~face.free
+    face = face._replace(at_lower=face.at_lower & ~settled, at_upper=face.at_upper & ~settled)
     return face._replace(
         at_lower=face.at_lower | (settled & (face.x < 0.5)),
         at_upper=face.at_upper | (settled & (face.x >= 0.5)),
-        inward=jnp.where(is_side, 0, face.inward),
+        inward=jnp.where(is_added, 0, face.inward),
     )

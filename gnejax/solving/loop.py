@@ -82,6 +82,7 @@ class State(NamedTuple):
     size: Array  # Of the start
     last_step: Array
     aim: Array
+    bounds: tuple[Array, Array] | None = None  # In place of the model's own
 
     @property
     def running(self) -> Any:
@@ -154,6 +155,8 @@ class Loop:
         self, problem: Problem, state: State, allowed: Callable[[State, Array], Array] | None = None
     ) -> State:
         """Run rounds to the end, or for as long as `allowed(state, rounds so far)`."""
+        if state.bounds is not None:
+            problem = problem.restricted(None, *state.bounds)
         primal_dual = isinstance(self.method, PrimalDual)
         if primal_dual:
             problem = problem.without_costs(state.aim == int(Aim.RESTORE))

@@ -33,7 +33,7 @@ from gnejax.solving.checks import Checks
 from gnejax.solving.direct import Direct
 from gnejax.solving.kinks import with_natural_sides
 from gnejax.solving.loop import Aim, Descent, Loop, State
-from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
+from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry, with_distant_move
 from gnejax.solving.warm import Start, Warm, row_multipliers, warm_size
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
@@ -185,7 +185,7 @@ class Plan:
     def _close(self, data: Data, before: Outcome, state: State) -> Outcome:
         problem = self.main.loop.problem(data)
         outcome = self.main.loop.close(problem, state, before)
-        outcome = with_natural_sides(problem, outcome, self.tol)
+        outcome = with_distant_move(problem, with_natural_sides(problem, outcome, self.tol))
         if self.judged is self.model:
             return outcome
         return outcome._replace(normalized=self._is_normalized(data, outcome))

@@ -13,17 +13,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gnejax.graphs.switches import Kind
 from gnejax.methods.base import Method
 from gnejax.methods.newton import Newton
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
+from gnejax.optimality.distant import distant_move, has_distant_moves
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
-from gnejax.solving.kinks import lifted_outcome, sides_are_exact, with_natural_sides
+from gnejax.solving.in_step import once
+from gnejax.solving.jumps import has_force, held_sides, onto_exact_sides
+from gnejax.solving.kinks import lifted_start, with_natural_sides
 from gnejax.solving.loop import Aim, Descent, Loop, State
 from gnejax.solving.starts import inside, restart
 
@@ -41,6 +45,7 @@ class _CautiousNewton(Newton):
 
 
 def first_retry(model: Model, start: Array, restores: Array | bool = False) -> Retry:
+    can_hold = model.form.side_table.has(Kind.FORCE)
     return Retry(
         start=start,
         resumes=jnp.int32(_per_start(model)),
@@ -48,20 +53,36 @@ def first_retry(model: Model, start: Array, restores: Array | bool = False) -> R
         lifted=jnp.array(bool(model.form.sides)),
         restores=jnp.asarray(restores),
         if_refuted=jnp.int32(Status.NOT_A_MINIMUM),
+        held=jnp.full(model.form.sides, jnp.nan, start.dtype) if can_hold else None,
     )
 
 
-def carry_on(model: Model, retry: Retry, better: Array) -> Retry:
-    """After a stationary point was refuted. Without a `better` one, the solve is over."""
+def carry_on(problem: Problem, better: Outcome, tol: float) -> Retry:
+    """From the point of `better`, after a stationary one was refuted. At NaN the solve is over.
+
+    If a jump holds a player there, the game as written would only lead back.
+    """
+    each, retry = _per_start(problem.model), better.retry
+    held = None if retry.held is None else held_sides(problem, better, tol)
     return retry._replace(
-        start=better,
-        resumes=jnp.int32(_per_start(model)),
-        attempts=jnp.where(
-            is_found(better), jnp.maximum(retry.attempts, _per_start(model)), _MOST_ATTEMPTS
-        ),
-        lifted=jnp.array(False),
+        start=better.x,
+        resumes=jnp.int32(each),
+        attempts=jnp.where(is_found(better.x), jnp.maximum(retry.attempts, each), _MOST_ATTEMPTS),
+        lifted=jnp.array(False) if held is None else has_force(problem, held),
+        held=held,
         restores=jnp.array(False),
     )
+
+
+def with_distant_move(problem: Problem, outcome: Outcome) -> Outcome:
+    """A converged outcome is suspect if a distant move seems better. That is the next start."""
+    if not has_distant_moves(problem.model):
+        return outcome
+    converged, nowhere = outcome.status == int(Status.CONVERGED), jnp.full_like(outcome.x, jnp.nan)
+    due = converged & ~outcome.convex
+    move = once(due, lambda _: distant_move(problem, outcome.x, outcome.size), nowhere)
+    retry = outcome.retry._replace(start=jnp.where(converged, move, outcome.retry.start))
+    return outcome._replace(suspect=outcome.suspect | is_found(move), retry=retry)
 
 
 def _per_start(model: Model) -> int:
@@ -190,25 +211,39 @@ class Recovery(NamedTuple):
         new = choose(telling & ~converged & state.started, old_verdict, new)
         merged = self._merge(failed, new, converged | is_first | was(Status.NON_FINITE))
         restores = (merged.status == int(Status.NON_FINITE)) & (not self.repaired)
-        return merged._replace(retry=merged.retry._replace(restores=restores))
+        merged = merged._replace(retry=merged.retry._replace(restores=restores))
+        return with_distant_move(problem, merged)
 
     def _open_lift(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         real, problem = Problem(self.model, data), self._lifted_loop.problem(data)
         x, before = self._start(real, failed)
-        before = lifted_outcome(before._replace(x=x), self.model.form.switches(real.env, x)[1])
-        point = problem.point(before.x)
-        state = self._lifted_loop.open(problem, point, before, self._last_step(failed))
-        return failed._replace(history=None), state
+        before, bounds = lifted_start(real, before._replace(x=x))
+        opening = problem, problem.point(before.x), before, self._last_step(failed)
+        state = self._lifted_loop.open(*opening)
+        if failed.retry.held is not None:  # The point that a jump holds is not far.
+            warm = has_force(real, failed.retry.held) & (failed.retry.resumes > 0)
+            state = choose(warm, self._lifted_loop.open(*opening, failed.multipliers), state)
+        return failed._replace(history=None), state._replace(bounds=bounds)
 
     def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
         real, count = Problem(self.model, data), self.model.layout.size
         new = self._lifted_loop.close(self._lifted_loop.problem(data), state, failed)
         (x, sides), size = jnp.split(new.x, [count]), new.size[:count]
-        solved = (new.status == int(Status.CONVERGED)) & sides_are_exact(real, x, size, sides)
+        x, exact = onto_exact_sides(real, x, size, sides, self.tol)
+        converged = new.status == int(Status.CONVERGED)
         kinks = Kinks(sides, jnp.zeros(sides.shape, bool))
-        return self._merge(
-            failed, new._replace(x=x, size=size, suspect=solved, kinks=kinks), solved
+        new = new._replace(x=x, size=size, suspect=converged, kinks=kinks)
+        merged = with_distant_move(real, self._merge(failed, new, converged & exact))
+        if merged.retry.held is None:
+            return merged
+        # It may have come to rest halfway up a jump. The next attempt then keeps to the foot.
+        halfway = new._replace(
+            status=jnp.int32(Status.STALLED),
+            residual=jnp.full_like(new.residual, jnp.inf),
+            suspect=jnp.array(False),
+            retry=carry_on(real, new._replace(retry=merged.retry), self.tol),
         )
+        return choose(converged & ~exact & halfway.retry.lifted, halfway, merged)
 
     def _start(self, problem: Problem, failed: Outcome) -> tuple[Array, Outcome]:
         """Where to begin, and the outcome to continue. Under `vmap`, only if that is due."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gnejax.analysis.deviations.functions import Functions, Sample, magnitudes
+from gnejax.analysis.deviations.functions import SMALL_PLAYER, Functions, Sample, magnitudes
 
 _ROUNDING = 8 * np.finfo(np.float64).eps  # Of a value that took a few operations
 _NEGLIGIBLE = 1e-3  # Of `tol`: an error that cannot change the verdict
@@ -47,6 +47,7 @@ class Evidence:
         wide: Another, for an entry that is small now but large in the best response.
         precision: The relative error that a search may neglect.
         noise: The rounding of the cost.
+        far_starts: Cheap points beyond its jumps, from which to search as well.
     """
 
     def __init__(self, profile: Profile, v: int) -> None:
@@ -71,6 +72,7 @@ class Evidence:
         self._allowed = np.where(self.equality, values, np.maximum(values, 0))
         self._leeway = self.precision * (self.row_slopes @ self.size)
         self._leeway += _ROUNDING * profile.spans[self.rows]
+        self.far_starts: list[np.ndarray] = []
         self.best, self.gain, self.relative = self.x, 0.0, 0.0
 
     def among_others(self, y: np.ndarray) -> np.ndarray:
@@ -101,10 +103,21 @@ class Evidence:
         move = np.abs(y - self.x) + self.profile.tol * self.size
         return self.cost_slopes @ self.size + move @ self.curvature
 
+    def at_bounds(self) -> Iterator[np.ndarray]:
+        """Every variable on its lower bound, then each alone if there are few, and the same above."""
+        width = len(self.x)
+        for bound in (self.lower, self.upper):
+            alone = np.eye(width, dtype=bool) if 1 < width <= SMALL_PLAYER else []
+            for moves in (True, *alone):
+                point = np.where(moves & np.isfinite(bound), bound, self.x)
+                if (point != self.x).any():
+                    yield point
+
     def restarts(
         self, count: int, random: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Perturbed starts within the bounds, each with the unit to search in."""
+        """The far starts, and then perturbed ones within the bounds, each with the unit to search in."""
+        yield from ((start, self.wide) for start in self.far_starts)
         width = self.upper - self.lower
         for k in range(count):
             unit = self.size if k % 2 else self.wide

@@ -16,6 +16,7 @@ from gnejax.linalg.colouring import Compression
 from gnejax.model.flat import Model
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparsity import TooDenseError, jacobian_pattern
+from gnejax.optimality import distant
 
 SMALL_PLAYER = 50  # Variables. About here SLSQP, whose steps are cubic, becomes the slower search.
 _CHUNK = 2**20  # Entries of a dense Jacobian that are held at once: 8 MB
@@ -52,6 +53,11 @@ class Functions:
     def curvature(self, v: int, x: np.ndarray, size: np.ndarray) -> np.ndarray:
         """|H| s, where H is the derivative of player v's own gradient in all the variables."""
         return self._call(_gradient_spans, np.int32(v), x, size)[: self.model.layout.sizes[v]]
+
+    def beyond_jumps(self, x: np.ndarray, size: np.ndarray) -> np.ndarray:
+        """Profiles, one to a row, in which each player is on one side of a jump in its cost."""
+        has_jumps = self.model.form.side_table.cost_forces.size
+        return self._call(_beyond_jumps, x, size) if has_jumps else np.zeros((0, len(x)))
 
     def sample(self, v: int, x: np.ndarray, rows: np.ndarray) -> Sample:
         padded = np.pad(rows, (0, self._most_rows - len(rows)))
@@ -155,6 +161,10 @@ def _compress(model: Model, data: Data) -> _Compressions | None:
 
 def _constraints(model: Model, data: Data, x: Array) -> Array:
     return Problem(model, data).constraints(x)
+
+
+def _beyond_jumps(model: Model, data: Data, x: Array, size: Array) -> Array:
+    return distant.beyond_jumps(Problem(model, data), x, size)
 
 
 def _gradient(model: Model, data: Data, x: Array, v: Array) -> Array:

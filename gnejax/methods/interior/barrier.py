@@ -90,6 +90,8 @@ class Barrier:
         size = jnp.minimum(
             take(most, layout.owner) / force, jnp.minimum(_MOST_GROWTH * size, largest)
         )
+        choosers = problem.model.choosers
+        size = jnp.where(choosers, view.scales.size, size) if choosers.any() else size
         self.size = jnp.where(self.movable, jnp.minimum(size, upper - lower), size)
 
         felt = (view.point.field != 0) | (view.scales.sensitivity > 0)
@@ -97,16 +99,22 @@ class Barrier:
         count = layout.to_blocks(felt).sum(1, size.dtype)
         work = jnp.where(problem.costless, 1, jnp.where(total > 0, total / count, most))
         common = jnp.where(total.any(), total.sum() / count.sum(), most.max())
-        each = jnp.append(jnp.exp(jnp.log(work).mean()), work)  # The first is for shared rows.
+        real = work[: layout.owner[~choosers][-1] + 1]
+        each = jnp.append(jnp.exp(jnp.log(real).mean()), work)  # The first is for shared rows.
         owners = np.concatenate([problem.model.row_owner, layout.owner, layout.owner])
         self.weights = _WEIGHT * jnp.where(
             enlarged & problem.model.linear & ~problem.costless, common, take(each, owners + 1)
         )
+        work = take(work, layout.owner)
+        if choosers.any():
+            work = jnp.where(choosers, force * self.size, work)
+            rows = self.weights[: problem.model.rows]
+            self.weights = jnp.concatenate([rows, _WEIGHT * work, _WEIGHT * work])
 
         # Where its cost hardly acts, a variable still feels the barrier and the rows.
         charges = self.local.normals.map(jnp.abs).combine(jnp.abs(view.found.multipliers))
         self.force = jnp.where(problem.costless, 1 / self.size, force) + _CANCELLATION * charges
-        self.force += _WEIGHT * take(work, layout.owner) / self.size
+        self.force += _WEIGHT * work / self.size
 
         entries, values = self.local.jacobian.map(jnp.abs), jnp.abs(view.point.values)
         extent = entries.times(self.size)

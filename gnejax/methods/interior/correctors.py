@@ -16,6 +16,7 @@ from gnejax.methods.interior.system import NewtonSystem
 from gnejax.methods.parts.path import choose
 
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
+_SHIFTED_CENTRING = 0.9
 # τ stays above this share of the squared error, or slacks would vanish at a wrong point.
 _LAG, _ROUNDINGS = 1e-3, 1e3
 _LEAST_VIOLATION = 1e-3  # Against τ: the multipliers then stay within its inverse of their size.
@@ -47,13 +48,13 @@ class _Passes(NamedTuple):
     going: Array
 
 
-def predict_and_correct(system: NewtonSystem, solver: kkt.Solver) -> Direction:
+def predict_and_correct(system: NewtonSystem, solver: kkt.Solver, shifted: Array) -> Direction:
     """One loop makes all the passes, so that the solve is compiled once."""
     barrier, at = system.barrier, system.at
 
     def one_pass(last: _Passes) -> _Passes:
         predicting, first_two = last.done == _PREDICTOR, last.done <= _MEHROTRA
-        tau, second_order = _mehrotra(system, last.best.change, last.length)
+        tau, second_order = _mehrotra(system, last.best.change, last.length, shifted)
         tau = jnp.where(last.done == _MEHROTRA, tau, last.best.tau)
         further = last.wanted + _gondzio(at, last.best.change, last.length, tau * barrier.weights)
         wanted = jnp.where(first_two, tau * barrier.weights - second_order, further)
@@ -72,7 +73,7 @@ def predict_and_correct(system: NewtonSystem, solver: kkt.Solver) -> Direction:
     return jax.lax.while_loop(lambda passes: passes.going, one_pass, start).best
 
 
-def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array) -> tuple[Array, Array]:
+def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array, shifted: Array) -> tuple[Array, Array]:
     """τ, which is the smaller the further the predictor goes, and the term that it left out."""
     barrier, at, limits = system.barrier, system.at, precision(length.dtype)
     gap = barrier.mean_gap(at)
@@ -82,8 +83,10 @@ def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array) -> tuple[
     # Whole steps close the gap far sooner than the error if rows are curved, or if the field is and
     # Mehrotra's start has left a small gap. There a gap below the squared error only falls slowly.
     model = barrier.problem.model
-    error_lingers = model.curved | (barrier.enlarged & (not model.linear))
+    error_lingers = (not model.polyhedral) | (barrier.enlarged & (not model.linear))
     held = jnp.where(error_lingers, jnp.minimum(error**2, _MOST_CENTRING * gap), 0)
+    # A shift shortens the predictor, so that it goes whole however far the answer is.
+    held = jnp.where(shifted, jnp.maximum(jnp.minimum(error**0.5, _SHIFTED_CENTRING * gap), held), held)
     least = jnp.maximum(jnp.maximum(_LAG * error**2, held), limits.faint**0.5)
     tau = jnp.where(gap > 0, jnp.maximum(centring * gap, least), 0)
 

@@ -84,7 +84,7 @@ class Jams(NamedTuple):
     ) -> "Jams":
         """After the Newton step from `at`."""
         problem, blocked = barrier.problem, trial.evaluations == 1
-        enlarges = blocked & ~shifted & barrier.paired.any() & (not problem.model.curved)
+        enlarges = blocked & ~shifted & barrier.paired.any() & problem.model.polyhedral
         first_time, largest = (
             enlarges & ~self.enlarged & problem.model.linear,
             jnp.abs(trial.at.x).max(),
@@ -131,5 +131,5 @@ def _way_out(
     view = barrier.view
     whole = at.x + horizon(barrier, direction.change) * direction.change.x
     reduced = view.point.field - barrier.local.normals.combine(view.found.multipliers)
-    beyond = trial.at.x if barrier.problem.model.curved else whole
+    beyond = whole if barrier.problem.model.polyhedral else trial.at.x
     return jnp.where(blocked, beyond, trial.at.x + view.scales.metric * reduced)

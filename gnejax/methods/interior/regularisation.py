@@ -45,11 +45,15 @@ def regularised_direction(
     # Either of these can save a factorisation.
     dominant = is_dominant(system.barrier.local.hessian, *system.diagonal(flat))
     symmetric = _is_symmetric(system)
+    # A player may be convex on its equalities alone. The pivots of a matrix that is not symmetric
+    # then change sign in pairs with their order, and only the determinant's sign has a meaning.
+    parity_only = ~symmetric & ~dominant & bool(system.barrier.problem.model.equality.any())
 
     def attempt(search: _Search) -> _Search:
         shift, caution = search.found
         solver = system.factorise(shift)
-        stable = jnp.array(True) if solver.surplus is None else solver.surplus.sum() == 0
+        surplus = jnp.int32(0) if solver.surplus is None else solver.surplus.sum()
+        stable = jnp.where(parity_only, surplus % 2, surplus) == 0
         # The inertia of a symmetric matrix answers for each of its players.
         cleared = dominant | (stable & symmetric & (solver.surplus is not None))
         refused = ~stable & (caution >= _CAUTIOUS_STEPS)
@@ -61,7 +65,7 @@ def regularised_direction(
         caution = jnp.where(convex, caution, jnp.maximum(caution, _CAUTIOUS_STEPS))
         enough = (convex & (stable | (caution == 0))) | (search.tries == _MOST_TRIES)
         direction = jax.lax.cond(
-            enough, lambda: predict_and_correct(system, solver), lambda: search.direction
+            enough, lambda: predict_and_correct(system, solver, shift > 0), lambda: search.direction
         )
         first = jnp.where(last.shift > 0, _DECAY * last.shift, _FIRST)
         shift = jnp.where(enough, shift, jnp.where(shift > 0, _GROWTH * shift, first))
