@@ -46,7 +46,9 @@ class _Factor(NamedTuple):
         if not np.array_equal(flat, np.arange(values.shape[-1])):
             if values.shape[-1] > 1:
                 values = values[..., np.maximum(flat, 0)]
-            values = jnp.where(flat == _NONE, fill, values)
+            values = jnp.broadcast_to(values, (*leading, len(flat)))
+            if _NONE in flat:
+                values = jnp.where(flat == _NONE, fill, values)
         return values.reshape((*leading, *self.entries.shape))
 
     def weights(self) -> Array:
@@ -76,22 +78,24 @@ class Cases(NamedTuple):
     def _filled(values: np.ndarray, shape: tuple[int, ...]) -> Array:
         return jax.lax.broadcast_in_dim(values, (len(values), *shape), (0,))
 
+    @property
+    def forks(self) -> frozenset[int]:
+        """Their identities."""
+        return frozenset(id(factor.fork) for factor in self.factors)
+
     def natural(self) -> Array:
         """The case that the function as written takes."""
-        return self._combined(_pick)
+        return self._combined(_pick, self.values)
 
     def blended(self) -> Array:
-        """The weighted mean. A case that is not finite is replaced by the natural one."""
+        """The weighted mean. A case that is not finite counts as zero."""
 
         def blend(factor: _Factor, values: Array) -> Array:
-            values = jnp.where(jnp.isfinite(values), values, _pick(factor, values))
-            weights = factor.weights()[:, None].astype(values.dtype)
-            return jnp.where(jnp.isfinite(values), weights * values, values).sum(0)
+            return (factor.weights()[:, None].astype(values.dtype) * values).sum(0)
 
-        return self._combined(blend)
+        return self._combined(blend, jnp.where(jnp.isfinite(self.values), self.values, 0))
 
-    def _combined(self, combine: Callable[[_Factor, Array], Array]) -> Array:
-        values = self.values
+    def _combined(self, combine: Callable[[_Factor, Array], Array], values: Array) -> Array:
         for factor in self.factors:
             others = len(values) // factor.outcomes
             values = combine(factor, values.reshape(factor.outcomes, others, *values.shape[1:]))

@@ -248,7 +248,8 @@ class Dependence:
 
     def _on_custom(self, step: Step, inputs: list[Value], kinds: list[Type]) -> list[np.ndarray]:
         custom: Custom = step.operation
-        if self.curved is not None or not any(value.varies for value in inputs):
+        follows_rule = custom.has_rule and self.curved is None
+        if not (follows_rule and any(value.varies for value in inputs)):
             return [value.sets for value in self.run(custom.primal, inputs)]
         given = custom.primal.types_of(custom.primal.inputs)
         at = [fixed(kind.shape) for kind in given]

@@ -24,7 +24,8 @@ from gnejax.graphs.origins import Origin, is_from_jax, origin_of
 from gnejax.graphs.primitives import SMOOTH
 
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
-_KEPT_WHOLE = ("digitize", "hypot", "searchsorted", "signbit")  # Their steps hide what they do.
+# JAX's functions whose steps would hide what they do
+_KEPT_WHOLE = ("_interp", "digitize", "hypot", "searchsorted", "signbit")
 # JAX's composite primitives that have the derivatives of the steps that they expand to
 _EXPANDED = ("CheckpointName", "Einsum", "Nonzero", "RematTraced", "SearchSorted")
 _TRACED_BACK = ("pow", "select_n", "sqrt", "stop_gradient")  # Smooth, but a message may name them
@@ -122,7 +123,7 @@ class Graph:
         complete = True
         for step in self.walk() if order else ():
             complete &= step.name not in _OUTSIDE_JAX
-            if isinstance(step.operation, Custom):
+            if isinstance(step.operation, Custom) and step.operation.has_rule:
                 try:
                     complete &= step.operation.rule.fix_rules(order - 1)
                     complete &= not step.operation.rule.held
@@ -132,7 +133,7 @@ class Graph:
 
 
 class Custom:
-    """A function that is kept whole, with its derivative rule, always in forward mode.
+    """A function that is kept whole, perhaps with a derivative rule of its own in forward mode.
 
     `rule` maps the inputs and the tangents of the inexact ones to the outputs and their tangents.
     `label` is the function's name.
@@ -140,8 +141,9 @@ class Custom:
 
     name = "custom"
 
-    def __init__(self, primal: Graph, trace_rule: Callable[[], Graph], label: str) -> None:
-        self.primal, self._trace_rule, self.label = primal, trace_rule, label
+    def __init__(self, primal: Graph, trace_rule: Callable[[], Graph] | None, label: str) -> None:
+        self.primal, self.label, self.has_rule = primal, label, trace_rule is not None
+        self._trace_rule = trace_rule or _no_rule
 
     @functools.cached_property
     def rule(self) -> Graph:
@@ -268,17 +270,17 @@ def _operation(path: tuple[Any, ...]) -> tuple[Any, dict[str, Any]]:
     """Of the last of these equations, which lies inside the others."""
     equation, graph_of = path[-1], functools.partial(_graph_of, within=path)
     primitive, params = equation.primitive, equation.params
-    if primitive.name not in (*_CUSTOM, "jit"):
+    if primitive.name == "jit":
+        return Custom(graph_of(params["jaxpr"]), None, params["name"]), {}
+    if primitive.name not in _CUSTOM:
         return primitive, map_params(params, (core.Jaxpr, core.ClosedJaxpr), graph_of)
-    primal, x64 = graph_of(_called(equation)), jax.config.values["jax_enable_x64"]
+    primal, x64 = graph_of(params["call_jaxpr"]), jax.config.values["jax_enable_x64"]
 
     def trace_rule() -> Graph:
         def call(*inputs: Any) -> Any:
             return primitive.bind(*inputs, **primitive.get_bind_params(params))
 
-        with jax.enable_x64(x64):
-            if primitive.name == "jit":
-                return _record_rule(core.jaxpr_as_fun(params["jaxpr"]), primal, _jvp, frozenset())
+        with jax.enable_x64(x64), usual_forms():
             if primitive.name == "custom_jvp_call":
                 with contextlib.suppress(Exception):  # As when it replays a `custom_vjp`
                     return _record_rule(call, primal, _jvp, frozenset())
@@ -293,12 +295,8 @@ def _operation(path: tuple[Any, ...]) -> tuple[Any, dict[str, Any]]:
     return Custom(primal, trace_rule, _label(equation)), {}
 
 
-def _called(equation: Any) -> Any:
-    return equation.params["jaxpr" if equation.primitive.name == "jit" else "call_jaxpr"]
-
-
 def _label(equation: Any) -> str:
-    return equation.params.get("name") or _called(equation).jaxpr.debug_info.func_name
+    return equation.params["call_jaxpr"].jaxpr.debug_info.func_name
 
 
 def _held(call: Callable[..., Any], primal: Graph) -> frozenset[int]:

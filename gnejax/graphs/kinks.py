@@ -16,6 +16,7 @@ from jax import Array
 
 from gnejax.graphs.cases import Cases, Casewise
 from gnejax.graphs.graph import Custom, Graph, Step, graphs_in, scan_parts
+from gnejax.graphs.interpolation import ends_of, linear_pieces
 from gnejax.graphs.origins import Origin
 from gnejax.graphs.primitives import ENTRYWISE, MOVES, PARTIAL_CURVES, SMOOTH
 from gnejax.graphs.replay import apply, replay
@@ -52,9 +53,7 @@ def find_roughness(flow: Flow, has_forces: bool) -> Roughness:
         return Roughness()
     sided, graph = Sided(flow, Switches(None, has_forces)), flow.graph
     jax.eval_shape(sided.run, *(kind.spec for kind in graph.types_of(graph.inputs)))
-    # The tests that `interp` makes besides its search guard against NaN and repeated edges.
-    opaque = [origin for origin in sided.opaque if origin.operation != "interp"]
-    return Roughness(tuple(sided.switches.runs), tuple(dict.fromkeys(opaque)))
+    return Roughness(tuple(sided.switches.runs), tuple(dict.fromkeys(sided.opaque)))
 
 
 class Sided:
@@ -65,6 +64,7 @@ class Sided:
         self.opaque = [] if opaque is None else opaque
         self._values: dict[int, Any] = {}
         self._settled: dict[int, Array] = {}
+        self._from_blends: set[int] = set()
         self._forks: dict[Any, Cases] = {}  # A test that is made twice has one outcome.
 
     def run(self, *inputs: Any) -> list[Any]:
@@ -74,6 +74,8 @@ class Sided:
             results = self._rough(step) if step.outputs[0] in self.flow.rough else None
             results = self._plain(step) if results is None else results
             self._values.update(zip(step.outputs, results, strict=True))
+            if any(slot in self._settled or slot in self._from_blends for slot in step.inputs):
+                self._from_blends.update(step.outputs)
         return list(map(self._read, self.graph.outputs))
 
     def _read(self, slot: int) -> Any:
@@ -126,6 +128,12 @@ class Sided:
         """Whether a value that moves stays in cases. One of them may lie outside a step's domain."""
         if step.name == "div":
             return not self._moves(step.inputs[1])
+        if step.name in ("add", "sub"):
+            # Terms under different tests may be under one threshold, so that some of their
+            # combinations never occur. A sum loses nothing by being blended now.
+            cases = (self._values[slot] for slot in step.inputs)
+            forks = {each.forks for each in cases if isinstance(each, Cases)}
+            return len(forks) == 1 and self._from_blends.isdisjoint(step.inputs)
         if step.name in MOVES:
             return len(step.inputs) == 1
         return step.name in ENTRYWISE - PARTIAL_CURVES
@@ -262,6 +270,18 @@ class Sided:
         passed = apply(step, operands)[0]
         return [self._fork(origin, switches, passed, np.arange(count + 1, dtype=result.dtype))]
 
+    def _interpolate(self, step: Step, origin: Origin) -> list[Array] | None:
+        """The general way serves too, but takes many times as long to trace."""
+        operands, primal = list(map(self._read, step.inputs)), step.operation.primal
+        x, edges, values = (jnp.asarray(a, primal.types[primal.outputs[0]].dtype) for a in operands[:3])
+        is_plain = edges.ndim == values.ndim == 1 and x.shape == primal.types[primal.outputs[0]].shape
+        if not is_plain or len(edges) < 2 or any(inner.name == "rem" for inner in primal.steps):
+            return self._step_by_step(step, origin)
+        if len(edges) > _MOST_EDGES:
+            return None
+        switches, passed, pieces = linear_pieces(x, edges, values, *ends_of(primal, operands))
+        return [(self.switches.outcomes(origin, switches, passed) * pieces).sum(0)]
+
     def _absolute(self, step: Step, origin: Origin) -> list[Array]:
         return [self.switches.absolute(origin, self._read(step.inputs[0]))]
 
@@ -301,16 +321,17 @@ class Sided:
             return None
         return [self.switches.norm(origin, jnp.stack(jnp.broadcast_arrays(*sides), -1))]
 
-    def _rectifier(self, step: Step, _: Origin) -> list[Array]:
+    def _step_by_step(self, step: Step, _: Origin) -> list[Array]:
         return self._inner(step, step.operation.primal).run(*map(self._read, step.inputs))
 
 
 _Rule = Callable[[Sided, Step, Origin], Sequence[Any] | None]
 _CALLS: dict[str, _Rule] = {
+    "_interp": Sided._interpolate,
     "digitize": Sided._search,
     "hypot": Sided._hypot,
-    "relu": Sided._rectifier,
-    "relu6": Sided._rectifier,
+    "relu": Sided._step_by_step,
+    "relu6": Sided._step_by_step,
     "searchsorted": Sided._search,
     "signbit": Sided._signbit,
 }

@@ -11,6 +11,7 @@ _REPLAYED = os.path.dirname(__file__) + os.sep
 _PUBLIC = (jax.numpy, jax.numpy.linalg, jax.nn, jax.lax)
 _SYMBOLS = {"gt": ">", "ge": ">=", "lt": "<", "le": "<=", "eq": "==", "ne": "!=", "rem": "%"}
 _PRIMITIVES = _SYMBOLS | {"max": "maximum", "min": "minimum", "convert_element_type": "astype"}
+_PRIMITIVES |= {"atan2": "arctan2"}
 
 
 class Origin(NamedTuple):

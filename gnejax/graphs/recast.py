@@ -58,7 +58,10 @@ def recast(graph: Graph, widen: bool) -> Graph:
 
 
 def _recast_custom(custom: Custom, widen: bool) -> Custom:
-    return Custom(recast(custom.primal, widen), lambda: recast(custom.rule, widen), custom.label)
+    def rule() -> Graph:
+        return recast(custom.rule, widen)
+
+    return Custom(recast(custom.primal, widen), rule if custom.has_rule else None, custom.label)
 
 
 def _as(value: Any, dtype: Any) -> Any:

@@ -63,7 +63,7 @@ def apply(
     step = _obeying(step) if obey else step
     operation = step.operation
     if isinstance(operation, Custom):
-        return _call_custom(operation, inputs)
+        return _call_custom(operation, inputs) if operation.has_rule else replay(operation.primal, *inputs)
     if step.name == "stop_gradient":
         return jax.lax.stop_gradient(inputs) if step.params.get("obeyed") else inputs
     if step.name == "pvary":
@@ -150,8 +150,6 @@ def _matmul_precision() -> Any:
 def _call_custom(custom: Custom, inputs: Sequence[Any]) -> Sequence[Any]:
     primal = custom.primal
     given, returned = primal.types_of(primal.inputs), primal.types_of(primal.outputs)
-    if not any(kind.inexact for kind in returned):
-        return replay(primal, *jax.lax.stop_gradient(inputs))
 
     def rule(at: Sequence[Any], along: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         if any(type(along[i]) is not SymbolicZero for i in custom.rule.held):

@@ -28,6 +28,11 @@ def precision(dtype: Any) -> Precision:
     return Precision(eps, 1e-5, 1e-5, 3e-4, 1e-1, 1e-9, 1e2, faint, 1e12)
 
 
+def closeness(dtype: Any, tol: float) -> float:
+    """The share of their size within which a solve to `tol` cannot tell two points apart."""
+    return 100 * max(tol, precision(dtype).tol)
+
+
 def finite(values: Array) -> Array:
     """Zero in place of whatever is infinite or NaN."""
     return jnp.where(jnp.isfinite(values), values, 0)

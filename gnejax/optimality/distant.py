@@ -10,7 +10,7 @@ from jax import Array
 
 from gnejax.linalg.precision import finite, precision
 from gnejax.model.flat import Model
-from gnejax.model.problem import Problem
+from gnejax.model.problem import Data, Problem
 from gnejax.optimality.roughness import distance_to_kinks, probes_of
 
 _FEW = 8  # Variables. Up to here each is tried alone, and an equality may well hold at a corner.
@@ -31,9 +31,9 @@ def has_distant_moves(model: Model) -> bool:
     return tries and not any(cost.stops_gradient for cost in form.costs)
 
 
-def distant_move(problem: Problem, x: Array, size: Array) -> Array:
+def distant_move(model: Model, data: Data, x: Array, size: Array) -> Array:
     """x after the player who gains most by a feasible distant move has made it, or NaN."""
-    model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
+    problem, layout, limits = Problem(model, data), model.layout, precision(x.dtype)
     tried = [_at_bounds(problem, x)] if _tries_bounds(model) else []
     tried += [beyond_jumps(problem, x, size)] if model.form.side_table.cost_forces.size else []
     points, now = jnp.concatenate(tried), problem.costs(x)

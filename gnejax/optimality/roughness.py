@@ -4,7 +4,6 @@ Derivatives cannot see across either, so this compares the costs themselves.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +12,15 @@ from jax import Array
 
 from gnejax.linalg.precision import finite, precision
 from gnejax.linalg.projection import Polytope, project
+from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
+from gnejax.model.tracing import Env
 from gnejax.optimality.convexity import firm_rows
 from gnejax.optimality.stationary import Stationary, first_found
 
 _DIRECTIONS = 4  # Each is tried both ways, and both with and without leaving the constraints.
 _MOST_TURNS = 32  # Up to this many players, each is moved alone where rows are shared.
 _LENGTHS = (0.3, 0.5, 0.7)  # As powers of the tolerance: smooth terms fade, and a jump does not.
-
-
-def closeness(dtype: Any, tol: float) -> float:
-    """The share of the size within which a solve to `tol` cannot tell a point from a kink."""
-    return 100 * max(tol, precision(dtype).tol)
 
 
 def probes_of(size: Array) -> Array:
@@ -34,7 +30,12 @@ def probes_of(size: Array) -> Array:
 
 def switches_and_reach(problem: Problem, x: Array, size: Array) -> tuple[Array, Array, Array]:
     """The switches, the natural sides, and about how far each switch moves if x does by `size`."""
-    both = functools.partial(problem.model.form.switches, problem.env)
+    model = problem.model
+    return model.cache.function(_switches_and_reach, model)(problem.env, x, size)
+
+
+def _switches_and_reach(model: Model, env: Env, x: Array, size: Array) -> tuple[Array, ...]:
+    both = functools.partial(model.form.switches, env)
     switches, change, sides = jax.linearize(both, x, has_aux=True)
     return switches, sides, jnp.abs(finite(jax.vmap(change)(probes_of(size)))).max(0)
 

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.linalg.precision import precision
+from gnejax.linalg.precision import closeness, finite, precision
 from gnejax.model.problem import Point, Problem
 from gnejax.optimality.judge import measure, row_error
 
@@ -45,7 +45,7 @@ class Stationary:
         touching = self.point.values >= -self.normals.map(jnp.abs).times(self.near)
         self.active = touching | problem.model.equality
         self._true = problem.env._replace(sides=None)  # Gains are those of the game itself.
-        self._costs = problem.model.form.deviate(self._true, x, x)[0]
+        self._costs, self._gradient = problem.model.form.deviate(self._true, x, x)
 
     def better(self, y: Array) -> Array:
         """x after the player who gains most by moving alone to its part of y has done so.
@@ -54,10 +54,14 @@ class Stationary:
         """
         problem, (x, field, _) = self.problem, self.point
         model, layout, limits = problem.model, problem.model.layout, precision(x.dtype)
-        gain = self._costs - model.form.deviate(self._true, y, x)[0]
+        costs, gradient = model.form.deviate(self._true, y, x)
+        gain, move = self._costs - costs, jnp.abs(y - x)
         # A cost may be zero by cancellation, so its rounding is that of its terms.
         forces = (self.scales.sensitivity + jnp.abs(field)) / problem.weights
-        work = forces * (self.small * jnp.abs(y - x) + _ROUNDINGS * limits.eps * jnp.abs(x))
+        work = forces * (self.small * move + _ROUNDINGS * limits.eps * jnp.abs(x))
+        if model.form.sides:  # Just off a kink, the last of the way to it gains at a full slope.
+            slopes = finite(jnp.abs(gradient)) + finite(jnp.abs(self._gradient))
+            work += jnp.where(move < closeness(x.dtype, self.tol) * self.scales.size, move * slopes, 0)
         noise = _ROUNDINGS * limits.eps * jnp.abs(self._costs) + layout.to_blocks(work).sum(1)
         moved = layout.to_blocks(y != x, False).any(1) & jnp.isfinite(gain)
         excess = jnp.where(moved, gain / (noise + jnp.finfo(x.dtype).tiny), 0)

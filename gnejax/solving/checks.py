@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from gnejax.graphs.switches import Kind
-from gnejax.methods.newton import Newton
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
@@ -25,8 +24,8 @@ from gnejax.optimality.status import Status
 from gnejax.optimality.witness import Witness
 from gnejax.solving.in_step import once
 from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
-from gnejax.solving.loop import Loop
-from gnejax.solving.recovery import carry_on
+from gnejax.solving.loop import Lifting
+from gnejax.solving.recovery import carry_on, lifted_loop
 
 _BOX = 0.3  # As a power of the tolerance: a box so small that each branch is all but linear in it
 _BOX_STEPS = 60  # Three times what a linear programme takes
@@ -87,7 +86,7 @@ class Checks(NamedTuple):
         This finds the way down even if it must keep to many convex kinks.
         """
         assert outcome.kinks is not None
-        loop = Loop(Lifted.of(self.model), Newton(), self.tol)
+        loop = lifted_loop(self.model, self.tol)
         sides, concave = outcome.kinks
         problem = loop.problem(data.with_sides(sides))
         at, x, radius = self._stationary(data, outcome), outcome.x, self.tol**_BOX * outcome.size
@@ -97,8 +96,8 @@ class Checks(NamedTuple):
             lower = jnp.maximum(problem.lower, jnp.append(x - radius, limits[0]))
             upper = jnp.minimum(problem.upper, jnp.append(x + radius, limits[1]))
             start = lifted_outcome(outcome._replace(history=None), jnp.where(concave, side, sides))
-            boxed, last_step = problem.restricted(None, lower, upper), outcome.steps + _BOX_STEPS
-            end = loop.advance(boxed, loop.open(boxed, boxed.point(start.x), start, last_step))
+            state = loop.open(problem, problem.point(start.x), start, outcome.steps + _BOX_STEPS)
+            end = loop.run(data, state._replace(lifting=Lifting(lower, upper, jnp.ones_like(side))))
             return at.better(end.walk.point.x[: len(x)])
 
         better = first_found(jax.lax.map(branch, jnp.arange(2, dtype=x.dtype)))

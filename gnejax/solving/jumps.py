@@ -9,13 +9,14 @@ import numpy as np
 from jax import Array
 
 from gnejax.graphs.switches import Kind
-from gnejax.linalg.precision import finite, precision
+from gnejax.linalg.precision import closeness, finite, precision
 from gnejax.model.problem import Problem
-from gnejax.optimality.roughness import closeness, probes_of, switches_and_reach
+from gnejax.optimality.roughness import probes_of, switches_and_reach
 from gnejax.optimality.solution import Outcome
 
 _MARGIN = 100.0  # By which a step must exceed what a kink as near as that would explain
 _NUDGES = np.array([1e-6, 1e-4, 1e-2, 1])  # In tolerances: from rounding up to a solve's error
+_ASIDE = 0.1  # In tolerances
 _ROUNDINGS = 1e3  # In a cost or a row
 
 
@@ -85,9 +86,11 @@ def onto_exact_sides(
 
 
 def _nudged(problem: Problem, x: Array, size: Array, sides: Array, tol: float) -> Array:
-    """x, then x with exact zeros, and then points ever further from the jumps that hold it."""
+    """x, x with exact zeros, a neighbour, and points ever further from the jumps that hold it."""
     form, tol = problem.model.form, max(tol, precision(x.dtype).tol)
-    points = [x, jnp.where(jnp.abs(x) < tol * size, 0, x)]
+    # Two tests of one threshold may round apart, and leave a hole in the function just at x.
+    aside = tol * _ASIDE * probes_of(jnp.abs(x))[0]
+    points = [x, jnp.where(jnp.abs(x) < tol * size, 0, x), x + aside]
     if form.side_table.has(Kind.FORCE):
         away = finite(-jnp.sign(sides) / switches_and_reach(problem, x, size)[2])
         pulled = problem.env._replace(sides=jnp.where(form.side_table.marks(Kind.FORCE), away, sides))

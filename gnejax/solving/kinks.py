@@ -5,12 +5,12 @@ import numpy as np
 from jax import Array
 
 from gnejax.graphs.switches import Kind
-from gnejax.linalg.precision import precision
+from gnejax.linalg.precision import closeness, precision
 from gnejax.linalg.sparse import collect, take
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
-from gnejax.optimality.roughness import closeness, distance_to_kinks, switches_and_reach
+from gnejax.optimality.roughness import distance_to_kinks, switches_and_reach
 from gnejax.optimality.solution import Kinks, Outcome
 from gnejax.optimality.status import Status
 from gnejax.solving.sensitivity import Face

@@ -74,6 +74,14 @@ class _Steps(NamedTuple):
     going: Array
 
 
+class Lifting(NamedTuple):
+    """What one attempt at a lifted game has of its own."""
+
+    lower: Array
+    upper: Array
+    rounding: Array
+
+
 class State(NamedTuple):
     """A loop between two rounds."""
 
@@ -82,7 +90,7 @@ class State(NamedTuple):
     size: Array  # Of the start
     last_step: Array
     aim: Array
-    bounds: tuple[Array, Array] | None = None  # In place of the model's own
+    lifting: Lifting | None = None
 
     @property
     def running(self) -> Any:
@@ -155,8 +163,9 @@ class Loop:
         self, problem: Problem, state: State, allowed: Callable[[State, Array], Array] | None = None
     ) -> State:
         """Run rounds to the end, or for as long as `allowed(state, rounds so far)`."""
-        if state.bounds is not None:
-            problem = problem.restricted(None, *state.bounds)
+        if state.lifting is not None:
+            problem = problem.restricted(None, state.lifting.lower, state.lifting.upper)
+            problem.rounding = state.lifting.rounding
         primal_dual = isinstance(self.method, PrimalDual)
         if primal_dual:
             problem = problem.without_costs(state.aim == int(Aim.RESTORE))

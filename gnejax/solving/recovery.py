@@ -28,13 +28,16 @@ from gnejax.optimality.status import Status
 from gnejax.solving.in_step import once
 from gnejax.solving.jumps import has_force, held_sides, onto_exact_sides
 from gnejax.solving.kinks import lifted_start, with_natural_sides
-from gnejax.solving.loop import Aim, Descent, Loop, State
+from gnejax.solving.loop import Aim, Descent, Lifting, Loop, State
 from gnejax.solving.starts import inside, restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
 _MOST_ATTEMPTS = 20  # Twice what the hardest of some thousands of matrix games needed
 _UNDEFINED_ATTEMPTS = 4  # From the start, from either side of zero, and from a scattered point
 _RESTORING_STEPS = 100  # Three times what a degenerate linear programme takes
+# The barrier on a kink's side rounds the kink. Attempts start with these strengths in turn. A step
+# that must turn many sharp kinks is cut short at each, but blunt ones may make it another game.
+_ROUNDINGS = (50.0, 0.1)
 RESTART_STEPS = 50  # Newton mostly succeeds in this many steps or not at all.
 
 
@@ -42,6 +45,10 @@ class _CautiousNewton(Newton):
     """In a lifted game, a point on a concave kink is an unstable one."""
 
     first_caution = RESTART_STEPS // 2
+
+
+def lifted_loop(model: Model, tol: float) -> Loop:
+    return Loop(Lifted.of(model), _CautiousNewton(), tol)
 
 
 def first_retry(model: Model, start: Array, restores: Array | bool = False) -> Retry:
@@ -80,7 +87,8 @@ def with_distant_move(problem: Problem, outcome: Outcome) -> Outcome:
         return outcome
     converged, nowhere = outcome.status == int(Status.CONVERGED), jnp.full_like(outcome.x, jnp.nan)
     due = converged & ~outcome.convex
-    move = once(due, lambda _: distant_move(problem, outcome.x, outcome.size), nowhere)
+    search = problem.model.cache.function(distant_move, problem.model)
+    move = once(due, lambda _: search(problem.data, outcome.x, outcome.size), nowhere)
     retry = outcome.retry._replace(start=jnp.where(converged, move, outcome.retry.start))
     return outcome._replace(suspect=outcome.suspect | is_found(move), retry=retry)
 
@@ -145,7 +153,7 @@ class Recovery(NamedTuple):
 
     @property
     def _lifted_loop(self) -> Loop:
-        return Loop(Lifted.of(self.model), _CautiousNewton(), self.tol)
+        return lifted_loop(self.model, self.tol)
 
     def _open_restore(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         """It carries on from where the rows stopped Newton, and otherwise begins at the start."""
@@ -217,13 +225,18 @@ class Recovery(NamedTuple):
     def _open_lift(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         real, problem = Problem(self.model, data), self._lifted_loop.problem(data)
         x, before = self._start(real, failed)
+        # A first-order method ends up hopping across the very kinks that the answer lies on.
+        hopped = (failed.status == int(Status.STALLED)) | (failed.status == int(Status.CYCLING))
+        x = jnp.where(hopped & (failed.retry.attempts == 0) & self.repaired, failed.x, x)
+        turn = failed.retry.attempts // _per_start(self.model) + self.repaired
+        rounding = jnp.asarray(_ROUNDINGS, x.dtype)[turn % len(_ROUNDINGS)]
         before, bounds = lifted_start(real, before._replace(x=x))
         opening = problem, problem.point(before.x), before, self._last_step(failed)
         state = self._lifted_loop.open(*opening)
         if failed.retry.held is not None:  # The point that a jump holds is not far.
             warm = has_force(real, failed.retry.held) & (failed.retry.resumes > 0)
             state = choose(warm, self._lifted_loop.open(*opening, failed.multipliers), state)
-        return failed._replace(history=None), state._replace(bounds=bounds)
+        return failed._replace(history=None), state._replace(lifting=Lifting(*bounds, rounding))
 
     def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
         real, count = Problem(self.model, data), self.model.layout.size
@@ -236,6 +249,8 @@ class Recovery(NamedTuple):
         merged = with_distant_move(real, self._merge(failed, new, converged & exact))
         if merged.retry.held is None:
             return merged
+        assert state.lifting is not None
+        is_jump = self.model.form.side_table.marks(Kind.JUMP)
         # It may have come to rest halfway up a jump. The next attempt then keeps to the foot.
         halfway = new._replace(
             status=jnp.int32(Status.STALLED),
@@ -243,7 +258,9 @@ class Recovery(NamedTuple):
             suspect=jnp.array(False),
             retry=carry_on(real, new._replace(retry=merged.retry), self.tol),
         )
-        return choose(converged & ~exact & halfway.retry.lifted, halfway, merged)
+        was_free = state.lifting.lower[count:] < state.lifting.upper[count:]
+        is_new = (was_free & ~jnp.isnan(halfway.retry.held) & is_jump).any()
+        return choose(converged & ~exact & halfway.retry.lifted & is_new, halfway, merged)
 
     def _start(self, problem: Problem, failed: Outcome) -> tuple[Array, Outcome]:
         """Where to begin, and the outcome to continue. Under `vmap`, only if that is due."""

@@ -6,13 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import spellings
 from numpy.testing import assert_allclose
 
 import gnejax as gx
+from benchmarks import rough_games
 from gnejax import Status
+from gnejax.dynamic import Agent, DynamicGame
 from gnejax.graphs.graph import record
 from gnejax.graphs.kinks import Sided, find_roughness
+from gnejax.graphs.smoothness import Flow
+from gnejax.graphs.switches import Kind, Switches
 from gnejax.model.problem import bind
+
 
 SPELLINGS = {
     "maximum": lambda d: jnp.maximum(d, 0),
@@ -27,40 +33,139 @@ SPELLINGS = {
     "integer mask": lambda d: jnp.where(d > 0, 1, 0) * d,
     "sign": lambda d: (jnp.sign(d) + 1) * d / 2,
     "max": lambda d: jnp.stack([0 * d, d - 5, d]).max(),
+    "cummax": lambda d: jax.lax.cummax(jnp.stack([0 * d, d - 5, d]))[-1],
+    "top_k": lambda d: jax.lax.top_k(jnp.stack([0 * d, d - 5, d]), 2)[0][0],
+    "median": lambda d: jnp.median(jnp.stack([0 * d, d + 100, d])),
+    "copysign": lambda d: (jnp.copysign(d, 1) + d) / 2,
+    "heaviside": lambda d: jnp.heaviside(d, 0.5) * d,
+    "twice guarded": lambda d: jnp.where(d > 0, jnp.where(d > 0, d, 7), 0),
+    "picked flag": lambda d: (jnp.stack([d - 5, d]) > 0)[jnp.array([1])][0] * d,
+    "searchsorted": lambda d: jnp.array([0, 1.0, 1])[jnp.searchsorted(KNOTS[1:], d)] * d,
+    "falling edges": lambda d: jnp.array([1.0, 1, 0])[jnp.digitize(d, KNOTS[:0:-1])] * d,
+    "interp": lambda d: jnp.interp(d, KNOTS, jnp.maximum(KNOTS, 0)),
+    "interp at an end": lambda d: jnp.interp(d, KNOTS[1:], KNOTS[1:]),
+    "interp extrapolated": lambda d: jnp.interp(
+        d, KNOTS / 9, jnp.maximum(KNOTS, 0) / 9, "extrapolate", "extrapolate"
+    ),
+    "interp with left": lambda d: jnp.interp(d, KNOTS[1:], KNOTS[1:] - 1, left=-1.0) + 1,
+    "interp by rows": lambda d: jax.vmap(jnp.interp)(
+        jnp.stack([d, d - 1]), np.stack([KNOTS] * 2), jnp.maximum(np.stack([KNOTS] * 2), 0)
+    )[0],
+    "switch": lambda d: jax.lax.switch((d > 0).astype(int), [lambda d: 0 * d, lambda d: d], d),
+    "guarded branch": lambda d: jax.lax.cond(
+        d > -1, lambda: jnp.maximum(jnp.sqrt(d + 1) ** 2 - 1, 0), lambda: 0.0
+    ),
+    "fori_loop": lambda d: jax.lax.fori_loop(0, 2, lambda i, a: jnp.maximum(a, d - 5 * i), 0.0),
+    "checkpoint": jax.checkpoint(lambda d: jnp.maximum(d, 0)),
 }
+KNOTS = np.array([-9.0, 0, 9])
+
+
+def sided(function, like=0.0):
+    """A function of its argument and sides, which gives its value, switches and sides."""
+    graph, _ = record(function, like)
+    flow = Flow(graph, graph.inputs)
+
+    @jax.jit
+    def run(d, sides):
+        found = Switches(sides, has_forces=False)
+        value = Sided(flow, found).run(d)[0]
+        return value, jnp.concatenate(found.switches), jnp.concatenate(found.sides)
+
+    runs = find_roughness(flow, has_forces=False).runs
+    return run, np.repeat([run.kind for run in runs], [run.entries for run in runs])
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_each_spelling_of_a_kink_has_its_values_and_subgradients(name):
-    graph, _ = record(SPELLINGS[name], 0.0)
-    roughness = find_roughness(graph, set(graph.inputs))
+    run, _ = sided(SPELLINGS[name])
+    points = jnp.array([-2.0, -1e-9, 1e-9, 3])
+    values, _, sides = jax.vmap(run, (0, None))(points, None)
+    assert_allclose(values, np.maximum(points, 0), atol=1e-12)
 
-    def natural(d):
-        sided = Sided(None)
-        return sided.run(graph, roughness, d)[0], *map(
-            jnp.concatenate, (sided.switches, sided.sides)
-        )
-
-    def slope(side):
-        _, switches, sides = natural(0.0)
-        sided = Sided(jnp.where(switches == 0, side, sides))
-        return jax.grad(lambda d: sided.run(graph, roughness, d)[0])(0.0)
-
-    assert_allclose(jax.vmap(natural)(jnp.array([-2.0, 3]))[0], [0, 3])
-    assert_allclose(np.sort(jax.vmap(slope)(jnp.array([0, 0.5, 1]))), [0, 0.5, 1])
+    shares = jnp.array([0, 0.3, 1])
+    between = sides[1] + shares[:, None] * (sides[2] - sides[1])
+    value_and_slope = jax.value_and_grad(lambda d, sides: run(d, sides)[0])
+    at, sides = jnp.array([0.0, 0, 0, -2]), jnp.vstack([between, sides[0]])
+    values, slopes = jax.vmap(value_and_slope)(at, sides)
+    assert_allclose(values, 0, atol=1e-12)
+    assert_allclose(slopes[np.array([0, 2, 3])], [0, 1, 0], atol=1e-12)
+    assert 0.05 < slopes[1] < 0.95
 
 
-def test_smooth_games_have_no_kinks():
-    def cost(v, x):
-        return (
-            jax.nn.logsumexp(x)
-            + jax.nn.softplus(x[v])
-            + jax.nn.softmax(x)[v]
-            + jnp.where(v > 0, 1, x[v])
-        )
+@pytest.mark.parametrize("count", [2, 3, 7, 12, 33])
+def test_a_sorting_network_sorts(count):
+    run, _ = sided(jnp.sort, np.zeros(count))
+    rows = np.random.default_rng(0).normal(size=(200, count))
+    assert_allclose(jax.vmap(run, (0, None))(rows, None)[0], np.sort(rows))
 
-    model, _ = bind(gx.Game.stacked(cost, 3))
-    assert not model.form.rough
+
+NORMS = {
+    "norm": jnp.linalg.norm,
+    "rows": lambda u: jnp.linalg.norm(u[None], axis=1, keepdims=True)[0, 0],
+    "hypot": lambda u: jnp.hypot(*u),
+    "product": lambda u: jnp.sqrt((u - 0) @ (u - 0)),
+    "terms": lambda u: (u[0] ** 2 + u[1] * u[1]) ** 0.5,
+    "weighted mean": lambda u: jnp.sqrt((2 * jnp.square(u)).mean()),
+}
+
+
+@pytest.mark.parametrize("name", NORMS)
+def test_each_spelling_of_a_norm_has_its_values_and_subgradients(name):
+    run, kinds = sided(NORMS[name], np.zeros(2))
+    value, _, sides = run(jnp.array([3.0, 4]), None)
+    assert_allclose([value, *sides], [5, 0.6, 0.8, 5])
+    inside = jnp.where(kinds == Kind.DIRECTION, sides / 2, 0)
+    assert_allclose(jax.grad(lambda u: run(u, inside)[0])(jnp.zeros(2)), [0.3, 0.4])
+
+
+def roughness_of(function):
+    cost = lambda x: function(x[0]).sum()
+    return bind(gx.Game([gx.Player(cost, 3)]))[0].form.costs[0].roughness
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        jax.nn.logsumexp,
+        jax.nn.softplus,
+        jax.nn.softmax,
+        jax.nn.log_softmax,
+        jax.nn.gelu,
+        jax.scipy.stats.norm.cdf,
+        lambda x: jax.scipy.special.xlogy(x, x),
+        lambda x: jnp.sqrt(x @ x + 0.01),
+        lambda x: jnp.einsum("i,j->ij", x, x),
+        lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
+        lambda x: jnp.where(jnp.arange(3) > 0, 1, x),
+        lambda x: jax.lax.scan(lambda a, t: (a * jnp.abs(t), a), x, jnp.arange(3.0))[1],
+    ],
+)
+def test_smooth_games_have_no_kinks(function):
+    assert not roughness_of(function)
+
+
+@jax.custom_jvp
+def straight_through(x):
+    return jnp.round(x)
+
+
+straight_through.defjvp(lambda at, along: (straight_through(*at), *along))
+
+
+@pytest.mark.parametrize(
+    ("function", "operation"),
+    [
+        (jnp.floor, "floor"),
+        (lambda x: x * jnp.argmax(x), "argmax"),
+        (lambda x: jnp.arctan2(x, x[0]), "arctan2"),
+        (lambda x: x * jax.lax.bitcast_convert_type(x, np.int64), "bitcast_convert_type"),
+        (lambda x: jnp.linalg.eigvalsh(jnp.diag(x)), "eigvalsh"),
+        (straight_through, "straight_through"),
+    ],
+)
+def test_what_is_not_known_to_be_smooth_is_opaque(function, operation):
+    assert [origin.operation for origin in roughness_of(function).opaque] == [operation]
 
 
 @functools.cache
@@ -154,7 +259,9 @@ def test_a_jump_is_named():
 def test_a_method_that_cannot_reach_a_kink_names_it():
     solution = gx.solve(tiered(), method=gx.EGNE(direction="cone"))
     assert solution.status != Status.CONVERGED
-    assert "for player 1, has a kink or a jump here, in `m" in solution.message
+    line = tiered.__wrapped__.__code__.co_firstlineno + 5
+    place = f"for player 1, has a kink or a jump here, in `minimum` ({__file__}, line {line})."
+    assert place in solution.message
     assert "no equilibrium" not in solution.message
 
 
@@ -241,3 +348,99 @@ def test_piecewise_linear_quadratic_games_agree_with_their_slack_form():
         assert_allclose(found, expected, rtol=1e-6, atol=1e-7, equal_nan=False)
         on_kinks += (np.abs(np.diff(found[0][:PERIODS])) < 1e-9).any()
     assert on_kinks >= 5
+
+
+def tariff_market(written):
+    """A firm for each spelling, which pays its tariff and some of its square, within a budget.
+
+    Unless `written`, a second variable that lies above each tier's line stands for the tariff.
+    """
+    firms = len(spellings.SPELLINGS)
+
+    def player(v, spelling):
+        def paid(x, p):
+            return spelling(x[v][0], p["edges"][v], p["rates"][v]) if written else x[v][1]
+
+        def cost(x, p):
+            price = p["demand"][v] - x[v][0] - 0.6 * x[v - 1][0] + 0.2 * x[v - 2][0]
+            return paid(x, p) + paid(x, p) ** 2 / 100 - x[v][0] * price
+
+        def rows(x, p):
+            lines = spellings.lines(x[v][0], p["edges"][v], p["rates"][v])
+            return [paid(x, p) - p["budget"][v], *([] if written else [lines - x[v][1]])]
+
+        return gx.Player(cost, 1 if written else 2, lower=0, inequality=rows)
+
+    def draw_params(random):
+        limits = {"demand": random.uniform(8, 26, firms), "budget": random.uniform(5, 30, firms)}
+        return spellings.draw(random, firms) | limits
+
+    players = [player(*each) for each in enumerate(spellings.SPELLINGS.values())]
+    return gx.Game(players, params=draw_params(np.random.default_rng(0))), draw_params
+
+
+def test_all_spellings_of_random_tariffs_agree_with_their_slack_form():
+    (written, draw_params), (slack, _) = tariff_market(True), tariff_market(False)
+    random, on_kinks = np.random.default_rng(2), 0
+
+    def outputs(game, params):
+        solution = gx.solve(game, params=params, method=gx.Newton())
+        return jnp.stack([jnp.stack([own[0] for own in solution.x]), solution.costs])
+
+    for _ in range(6):
+        params, along = draw_params(random), draw_params(random)
+        found, expected = (
+            jax.jvp(functools.partial(outputs, game), (params,), (along,))
+            for game in (written, slack)
+        )
+        assert_allclose(found, expected, rtol=1e-6, atol=1e-6, equal_nan=False)
+        on_kinks += (np.abs(found[0][0][:, None] - params["edges"]) < 1e-8).any(1)
+    assert on_kinks.all()
+
+
+@pytest.mark.parametrize(
+    "tariff",
+    [
+        lambda q, k: (q <= k) * 2 * q + (q > k) * (2 * k + 30 * (q - k)),
+        lambda q, k: jnp.interp(q, jnp.array([0, k, 100]), jnp.array([0, 0, 30 * (100 - k)])),
+    ],
+    ids=["masks", "interp"],
+)
+def test_the_tiered_duopoly_in_other_words(tariff):
+    """At (k, k) marginal revenue is 18, between the slopes on either side."""
+    cost = lambda v, q, k: tariff(q[v], k) - q[v] * (90 - q.sum())
+    game = gx.Game.stacked(cost, 2, lower=0, params=24.0)
+    first_output = lambda k: gx.solve(game, params=k).flat[0]
+    assert_allclose(jax.value_and_grad(first_output)(24.0), [24, 1], rtol=1e-8)
+
+
+def test_cvar_by_maximum_gives_the_merit_order_capacities():
+    solution = gx.solve(rough_games.investors(100, epigraph=False))
+    assert solution.converged, solution.message
+    built = [solution.x[v]["capacity"] for v in (0, 1)]
+    assert_allclose(built, rough_games.capacities(100), rtol=1e-8)
+    assert solution.steps < 60  # The first attempt with sides, and no false refutation
+
+
+def test_fuel_by_a_norm_is_burnt_at_the_first_step_alone():
+    """A push at step t moves the end by 0.01 (4 - t) u, so a puck stops `fuel` / 0.04 short."""
+
+    def puck(v):
+        goal = lambda x: x[0][:2] if v else jnp.array([3.0, 4.0])
+        return Agent(
+            lambda x, u, p: p["fuel"] * jnp.linalg.norm(u[v]),
+            control=2,
+            dynamics=lambda s, u, p: s + 0.1 * jnp.concatenate([s[2:], u]),
+            terminal_cost=lambda x, p: ((x[v][:2] - goal(x)) ** 2).sum() / 2,
+        )
+
+    game = DynamicGame([puck(0), puck(1)], 5, [[0, 0, 0, 0], [-4.5, -6, 0, 0]], params={"fuel": 0.1})
+
+    def outputs(fuel):
+        solution = gx.solve(game, game.rollout(), params={"fuel": fuel})
+        ends = [own["state"][-1, :2] for own in solution.x]
+        return jnp.concatenate([*ends, solution.costs[:1], solution.x[0]["control"][1:].ravel()])
+
+    values, slopes = jax.jvp(outputs, (0.1,), (1.0,))
+    assert_allclose(values, [1.5, 2, 0, 0, 9.375, *[0] * 8], atol=1e-7)
+    assert_allclose(slopes, [-15, -20, -30, -40, 62.5, *[0] * 8], atol=1e-5)

@@ -7,6 +7,7 @@ set by the terms of its own condition, so that no scaling of the game makes it t
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gnejax.linalg import kkt
@@ -17,6 +18,7 @@ from gnejax.optimality.inertia import factorise_own, for_copies
 _ACCURACY = 0.6  # Of a solve, as a power of the tolerance: the next step mends the rest.
 _SHORTEST = 1e-3  # Of its size: the length that a variable near zero is given
 _LEAST_GAP = 1e-10  # Keeps a variable on which nothing acts from swamping its rows.
+_TIE = 0.6  # The proximal term of a kink's side, as a power of the tolerance
 _DAMPING = 1e-8  # Without costs, this keeps x from drifting where the rows leave it free.
 
 
@@ -57,7 +59,9 @@ class NewtonSystem:
     def factorise(self, shift: Array) -> kkt.Solver:
         barrier, small = self.barrier, precision(shift.dtype).ridge
         damping = jnp.where(barrier.problem.costless, _DAMPING / barrier.size**2, 0)
-        diagonal = self.diagonal(shift)[0] + small * self._stiffness + damping
+        # Two tests of one threshold must keep equal sides, which rounding would otherwise part.
+        proximal = np.where(barrier.problem.model.choosers, precision(shift.dtype).tol ** _TIE, small)
+        diagonal = self.diagonal(shift)[0] + proximal.astype(shift.dtype) * self._stiffness + damping
         # Without the bounds' stiffness. A row whose variables all reach their bounds would lose its
         # ridge, and rounding in its value would then swing its multiplier at every step.
         free = jnp.where(barrier.movable, 1 / self._stiffness, 0)

@@ -16,12 +16,13 @@ from gnejax.methods.interior.barrier import Barrier, Iterate
 
 _MOST_STEPS = 6  # Twice what Newton's method takes once the active set is right
 _SMOOTHING = 0.01  # √τ against the error: too little to blur which constraints are active
+_PROGRESS = 0.9  # The fall in a tiny error that earns another step
 _HANDOVER = 0.05  # √τ for the ordinary steps. A cold start has 1.
 
 
 class Warmth(NamedTuple):
     left: Array  # Placements, of which the last hands over to the ordinary steps
-    first: Array  # The error at the start
+    most: Array  # The error allowed, which is at first that of the start
 
     @classmethod
     def of(cls, warm: Array | bool, dtype: Any) -> "Warmth":
@@ -39,11 +40,13 @@ def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, War
     problem, paired, (x, _, values) = barrier.problem, barrier.paired, barrier.view.point
     extent = jnp.concatenate([barrier.extent, barrier.size, barrier.size])
     seen, error = _in_view(barrier, extent)
-    left = jnp.where(error <= warmth.first, warmth.left - 1, 0)
+    # Whole steps that have all but arrived go on for as long as each gains on the last.
+    arriving = error < precision(x.dtype).tol ** 0.5
+    left = jnp.where(error <= warmth.most, warmth.left - ~arriving, 0)
     smoothing = jnp.clip(_SMOOTHING * error, precision(x.dtype).eps ** 0.5, _HANDOVER)
     root = jnp.where(left > 0, smoothing, _HANDOVER)
 
-    begun = jnp.isfinite(warmth.first)
+    begun = jnp.isfinite(warmth.most)
     stepped = begun & (left > 0)
     slack = jnp.where(stepped & (jnp.arange(len(extent)) >= len(values)), last.slack, seen.slack)
     price = jnp.where(stepped, last.price, seen.price)
@@ -56,7 +59,8 @@ def place(barrier: Barrier, last: Iterate, warmth: Warmth) -> tuple[Iterate, War
     gaps = jnp.where(low, below, y - problem.lower), jnp.where(high, above, problem.upper - y)
     slack = jnp.where(paired, jnp.concatenate([rows, *gaps]), 1)
     price = jnp.where(paired, root**2 * barrier.weights / slack, seen.price)
-    return Iterate(y, slack, price), Warmth(left, jnp.where(begun, warmth.first, error))
+    most = jnp.where(arriving & begun, _PROGRESS * error, jnp.where(begun, warmth.most, error))
+    return Iterate(y, slack, price), Warmth(left, most)
 
 
 def _in_view(barrier: Barrier, extent: Array) -> tuple[Iterate, Array]:
