@@ -1,6 +1,5 @@
 """Games with kinks and jumps: investors who weigh CVaR, and a race on a track with a corner."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -59,7 +58,9 @@ def capacities(scenarios: int) -> np.ndarray:
         price = np.clip(intercept - built[0] / 2, FUEL[0], FUEL[1])
         price = np.maximum(price, intercept - built.sum() / 2)
         margins = (np.maximum(price - fuel, 0) for fuel in FUEL)
-        return [(m.mean() + m[:worst].mean()) / 2 - c for m, c in zip(margins, CAPITAL, strict=True)]
+        return [
+            (m.mean() + m[:worst].mean()) / 2 - c for m, c in zip(margins, CAPITAL, strict=True)
+        ]
 
     return root(gaps, [80.0, 40.0], tol=1e-13).x
 
@@ -74,6 +75,7 @@ class Race:
     STEPS, INTERVAL, GAP = 25, 0.1, 0.4
     CORNER, CURVATURE = (1.0, 9.0), np.pi / 16  # The corner's first and last arc length
     CONTROL_LIMITS, RATE_LIMITS = np.array([2.1, 0.436]), (1.0, 0.45)
+    STATE_LIMITS = np.where(np.arange(8) == 5, 1, np.inf)  # The track's half width
 
     def __init__(self, xp: Any = jnp) -> None:
         self.xp = xp
@@ -109,7 +111,7 @@ class Race:
         return self.GAP**2 - (a[0] - b[0]) ** 2 - (a[1] - b[1]) ** 2
 
     def game(self) -> DynamicGame:
-        limits = {"state": np.where(np.arange(8) == 5, 1, np.inf), "control": self.CONTROL_LIMITS}
+        limits = {"state": self.STATE_LIMITS, "control": self.CONTROL_LIMITS}
 
         def car(v: int) -> Agent:
             return Agent(
@@ -122,8 +124,8 @@ class Race:
                 upper=limits,
             )
 
-        apart: Callable[..., Any] = lambda x: self.overlap(*x)  # noqa: E731
-        return DynamicGame([car(0), car(1)], self.STEPS, np.zeros((2, 8)), state_inequality=apart)
+        cars, start = [car(0), car(1)], np.zeros((2, 8))
+        return DynamicGame(cars, self.STEPS, start, state_inequality=lambda x: self.overlap(*x))
 
 
 def race_start(random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -77,8 +77,8 @@ class Equilibria:
         points = "1 point" if dropped == 1 else f"{dropped} points"
         lines = [f"Dropped {points} that failed the checks: see `rejected`."] if dropped else []
         if self.complete and self.normalized_only:
-            whole = "The list of normalized equilibria is complete."
-            verdict = whole if len(self) else "It is proven that there is no normalized equilibrium."
+            verdict = "It is proven that there is no normalized equilibrium."
+            verdict = "The list of normalized equilibria is complete." if len(self) else verdict
             return [*lines, verdict, "There may be others: pass normalized=False."]
         if self.complete:
             verdict = "The list is complete." if len(self) else "It is proven that there is none."

@@ -17,6 +17,7 @@ from gnejax.methods.newton import Newton
 from gnejax.model.game import Game, require_game, whole_number
 from gnejax.model.problem import bind
 from gnejax.optimality.solution import Solution
+from gnejax.optimality.status import Status
 
 _STARTS = 256  # They miss a basin that holds 2% of the starts once in 170 calls.
 _RESTARTS = 16  # Four at each of the distances that `verify` tries
@@ -99,9 +100,21 @@ def equilibria(
         batches = [solve(weighted.x, None, method=BestResponse()), solve(method=BestResponse())]
     if listed:
         batches.append(judge(listed.x))
-    found = distinct(jax.tree.map(lambda *parts: np.concatenate(parts), *batches))
+    batch = _joined(batches)
+    found = distinct(batch)
     found = _keep(found, np.array([holds(found[k]) for k in range(len(found))], bool))
-    return dataclasses.replace(found, normalized_only=normalized_only)
+    rejected = _joined([found.rejected, _refuted(batch)])
+    return dataclasses.replace(found, rejected=rejected, normalized_only=normalized_only)
+
+
+def _joined(batches: list[Any]) -> Solution:
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *batches)
+
+
+def _refuted(batch: Any) -> Solution:
+    """The distinct stationary points that the solves themselves refused."""
+    points: Any = distinct(batch.replace(converged=batch.status == Status.NOT_A_MINIMUM)).solutions
+    return points.replace(converged=~points.converged)
 
 
 def _enumerated(listed: Candidates, batch: Solution, holds: Callable[[Any], bool]) -> Equilibria:

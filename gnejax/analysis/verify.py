@@ -1,8 +1,8 @@
 """Check a profile against the definition of an equilibrium: nobody gains by moving alone.
 
 Nothing here uses the solvers or their residual. A local search minimises each player's cost, from
-the given point and from perturbed ones. It also tries the bounds, and the far side of each jump. Any
-cheaper feasible point that it visits is evidence.
+the given point and from perturbed ones. It also tries the bounds, and the far side of each jump.
+Any cheaper feasible point that it visits is evidence.
 
 A gain is set against the gain that an error in x would explain. With g the player's gradient, H
 its derivative in all variables, s the variables' sizes and d the move,

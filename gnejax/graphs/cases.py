@@ -103,7 +103,7 @@ class Cases(NamedTuple):
 
     def looked_up(self, look_up: Callable[[Array], Array]) -> "Cases":
         """After a selection of entries that is not known in advance. Its forks are new ones."""
-        factors = []
+        factors: list[_Factor] = []
         for factor in self.factors:
             weights, natural = jax.vmap(look_up)(factor.weights()), look_up(factor.natural())
             numbers = np.arange(len(weights))
@@ -149,12 +149,16 @@ class Casewise:
         axes = [0 if i in self._places else None for i in range(len(operands))]
         results = jax.vmap(lambda *given: apply(self._step, given, obey=True), axes)(*operands)
         return [
-            Cases(tuple(_Factor(fork, entries[i]) for fork, entries in self._factors), values, constant)
+            Cases(
+                tuple(_Factor(fork, entries[i]) for fork, entries in self._factors),
+                values,
+                constant,
+            )
             for i, values in enumerate(results)
         ]
 
     def _joined(self, fork: Fork, entries: list[np.ndarray], taken: list[int]) -> int:
-        """The place of a factor, which it shares with one of the same fork if their entries agree."""
+        """A factor's place, which it shares with one of the same fork if their entries agree."""
         for place, (other, known) in enumerate(self._factors):
             if other is fork and place not in taken:
                 pairs = zip(entries, known, strict=True)

@@ -248,7 +248,11 @@ def _graph_of(jaxpr: Any, within: tuple[Any, ...] = ()) -> Graph:
 
 def _written_out(equation: Any) -> Any:
     """The jaxpr to put in an equation's place, or None if it is to be a step."""
-    name, params, specs = equation.primitive.name, equation.params, [v.aval for v in equation.invars]
+    name, params, specs = (
+        equation.primitive.name,
+        equation.params,
+        [v.aval for v in equation.invars],
+    )
     if name in PLAIN_CALLS:
         return None if _is_kept_whole(equation) else params[PLAIN_CALLS[name]]
     if name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:

@@ -1,11 +1,10 @@
 """Evaluate a graph with the side of each kink and jump given, which makes it smooth.
 
-`switches.py` has the smooth form of each operation, and `cases.py` carries a test's outcome to
+`switches.py` has the smooth form of each operation, and `case_run.py` carries a test's outcome to
 wherever it is used. An operation that is not smooth and has no such form is *opaque*: it is
 evaluated as it is written.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,20 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.graphs.cases import Cases, Casewise
-from gnejax.graphs.graph import Custom, Graph, Step, graphs_in, scan_parts
+from gnejax.graphs.case_run import CaseRun, reduced_rows
+from gnejax.graphs.cases import Cases
+from gnejax.graphs.graph import Custom, Graph, Step, scan_parts
 from gnejax.graphs.interpolation import ends_of, linear_pieces
 from gnejax.graphs.origins import Origin
-from gnejax.graphs.primitives import ENTRYWISE, MOVES, PARTIAL_CURVES, SMOOTH
+from gnejax.graphs.primitives import PARTIAL_CURVES
 from gnejax.graphs.replay import apply, replay
 from gnejax.graphs.smoothness import Flow
 from gnejax.graphs.switches import Run, Switches
 
-# A value that moves with the variables is blended beyond a few cases, or those of one table. A flag
-# cannot be, and a `select` among ten tiers makes one of 2¹⁰ cases.
-_FEW_CASES, _MOST_CASES = 8, 1024
 _MOST_EDGES = 512  # Of a table. Each query needs a side for every one, and a product to derive it.
-_MOST_RANKED = 64  # Entries to sort or count. Each side in them depends on most of the others.
+_MOST_SORTED = 64  # Entries. Each side in a sorting network depends on most of the others.
 # What each comparison makes of the outcomes of one test, a > b or b > a, or of a <, =, > b
 _TESTS = {"gt": (0, 1), "le": (1, 0), "lt": (0, 1), "ge": (1, 0), "eq": (0, 1, 0), "ne": (1, 0, 1)}
 _SIGNS = {"max": 1, "min": -1}
@@ -56,115 +53,21 @@ def find_roughness(flow: Flow, has_forces: bool) -> Roughness:
     return Roughness(tuple(sided.switches.runs), tuple(dict.fromkeys(sided.opaque)))
 
 
-class Sided:
-    """One evaluation of one graph. Unlike in `replay`, `stop_gradient` is obeyed."""
+class Sided(CaseRun):
+    """One evaluation of one graph, which takes its sides from `switches`."""
 
     def __init__(self, flow: Flow, switches: Switches, opaque: list[Origin] | None = None) -> None:
-        self.flow, self.graph, self.switches = flow, flow.graph, switches
-        self.opaque = [] if opaque is None else opaque
-        self._values: dict[int, Any] = {}
-        self._settled: dict[int, Array] = {}
-        self._from_blends: set[int] = set()
+        super().__init__(flow, [] if opaque is None else opaque)
+        self.switches = switches
         self._forks: dict[Any, Cases] = {}  # A test that is made twice has one outcome.
 
-    def run(self, *inputs: Any) -> list[Any]:
-        """The outputs."""
-        self._values = self.graph.constants | dict(zip(self.graph.inputs, inputs, strict=True))
-        for step in self.graph.needed():
-            results = self._rough(step) if step.outputs[0] in self.flow.rough else None
-            results = self._plain(step) if results is None else results
-            self._values.update(zip(step.outputs, results, strict=True))
-            if any(slot in self._settled or slot in self._from_blends for slot in step.inputs):
-                self._from_blends.update(step.outputs)
-        return list(map(self._read, self.graph.outputs))
-
-    def _read(self, slot: int) -> Any:
-        """An array in place of any cases: their blend, or the natural one of flags and indices."""
-        value = self._values[slot]
-        if not isinstance(value, Cases):
-            return value
-        if slot not in self._settled:
-            blends = self.graph.types[slot].inexact
-            self._settled[slot] = value.blended() if blends else value.natural()
-            self.opaque += [] if blends else [factor.fork.origin for factor in value.factors]
-        return self._settled[slot]
-
-    def _moves(self, slot: int) -> bool:
-        """Whether the slot changes with the variables even if no test's outcome does."""
-        value = self._values[slot]
-        return not value.constant if isinstance(value, Cases) else slot in self.flow.varies
-
-    def _plain(self, step: Step, given: Sequence[Any] | None = None) -> Sequence[Any]:
-        """The step as it is written, and case by case for the operands that it can carry so."""
-        operands = list(given or map(self._values.get, step.inputs))
-        split = {i for i, operand in enumerate(operands) if isinstance(operand, Cases)}
-        if not split:
-            return apply(step, operands, obey=True)
-        if step.name == "cond":
-            return self._on_cond(step)
-        kinds = self.graph.types_of(step.outputs)
-        floats = {i for i in split if jnp.issubdtype(operands[i].values.dtype, jnp.inexact)}
-        moving = {i for i in floats if not operands[i].constant}
-        largest = max(len(operands[i].values) for i in split)
-
-        def settle(positions: set[int]) -> Casewise:
-            for i in sorted(positions & split):
-                operands[i] = self._read(step.inputs[i])
-            split.difference_update(positions)
-            return Casewise(step, operands, kinds)
-
-        casewise = settle(set() if self._keeps_cases(step) else moving)
-        if casewise.mixing - floats and (results := self._across_entries(step, operands)):
+    def _results(self, step: Step) -> Sequence[Any]:
+        results = self._rough(step) if step.outputs[0] in self.flow.rough else None
+        if results is not None:
             return results
-        casewise = settle(set(split) if not self._takes_cases(step) else casewise.mixing)
-        for positions, most in (moving, _FEW_CASES), (floats, _MOST_CASES), (split, _MOST_CASES):
-            if casewise.count > max(most, largest):
-                casewise = settle(set(positions))
-        if not split:
-            return apply(step, operands, obey=True)
-        return casewise.results(constant=not given and not any(map(self._moves, step.inputs)))
-
-    def _keeps_cases(self, step: Step) -> bool:
-        """Whether a value that moves stays in cases. One of them may lie outside a step's domain."""
-        if step.name == "div":
-            return not self._moves(step.inputs[1])
-        if step.name in ("add", "sub"):
-            # Terms under different tests may be under one threshold, so that some of their
-            # combinations never occur. A sum loses nothing by being blended now.
-            cases = (self._values[slot] for slot in step.inputs)
-            forks = {each.forks for each in cases if isinstance(each, Cases)}
-            return len(forks) == 1 and self._from_blends.isdisjoint(step.inputs)
-        if step.name in MOVES:
-            return len(step.inputs) == 1
-        return step.name in ENTRYWISE - PARTIAL_CURVES
-
-    def _takes_cases(self, step: Step) -> bool:
-        if isinstance(step.operation, Custom) or graphs_in(step.params):
-            return False
-        return step.name in SMOOTH | ENTRYWISE or step.name.startswith(("reduce_", "arg", "cum"))
-
-    def _across_entries(self, step: Step, operands: list[Any]) -> list[Cases] | None:
-        """Flags or indices that are picked from an array, or counted."""
-        first, *others = operands
-        if any(isinstance(other, Cases) for other in others):
-            return None
-        if step.name == "dynamic_slice":
-            sizes = step.params["slice_sizes"]
-            return [first.looked_up(lambda a: jax.lax.dynamic_slice(a, others, sizes))]
-        if step.name == "gather":
-            clipped = step._replace(params=step.params | {"mode": jax.lax.GatherScatterMode.CLIP})
-            return [first.looked_up(lambda a: apply(clipped, [a, *others])[0])]
-        flags = step.inputs[0]
-        while (source := self.flow.producers.get(flags)) and source.name == "convert_element_type":
-            flags = source.inputs[0]
-        if step.name != "reduce_sum" or self.graph.types[flags].dtype != bool:
-            return None
-        shares = _rows(first._replace(values=first.values.astype(float)).blended(), step)
-        if len(shares) > _MOST_RANKED:
-            return None
-        counts = np.arange(len(shares) + 1, dtype=first.values.dtype)
-        origin, natural = first.factors[0].fork.origin, apply(step, [first.natural()])[0]
-        return [Cases.of(_count_weights(shares), natural, origin, counts)]
+        if step.name == "cond" and isinstance(self._values[step.inputs[0]], Cases):
+            return self._on_cond(step)
+        return self._plain(step)
 
     def _rough(self, step: Step) -> Sequence[Any] | None:
         """The smooth form of a step, or None if it is to be evaluated as it is written."""
@@ -232,13 +135,15 @@ class Sided:
         return Cases.of(self.switches.outcomes(origin, switches, passed), passed, origin, values)
 
     def _compare(self, step: Step, origin: Origin) -> list[Cases] | None:
-        if any(getattr(self._values[slot], "constant", None) is True for slot in step.inputs):
+        operands = map(self._values.get, step.inputs)
+        if any(isinstance(operand, Cases) and operand.constant for operand in operands):
             return None  # The threshold itself depends on a test.
         slots = step.inputs[::-1] if step.name in ("lt", "ge") else step.inputs
         values = np.array(_TESTS[step.name], bool)
         key = len(values), *(self.flow.numbers[slot] for slot in slots)
         if key not in self._forks:
-            self._forks[key] = self._order(origin, *map(self._read, slots), values)
+            a, b = map(self._read, slots)
+            self._forks[key] = self._order(origin, a, b, values)
         return [self._forks[key].with_values(values)]
 
     def _order(self, origin: Origin, a: Any, b: Any, values: np.ndarray) -> Cases:
@@ -273,8 +178,9 @@ class Sided:
     def _interpolate(self, step: Step, origin: Origin) -> list[Array] | None:
         """The general way serves too, but takes many times as long to trace."""
         operands, primal = list(map(self._read, step.inputs)), step.operation.primal
-        x, edges, values = (jnp.asarray(a, primal.types[primal.outputs[0]].dtype) for a in operands[:3])
-        is_plain = edges.ndim == values.ndim == 1 and x.shape == primal.types[primal.outputs[0]].shape
+        result = self.graph.types[step.outputs[0]]
+        x, edges, values = (jnp.asarray(a, result.dtype) for a in operands[:3])
+        is_plain = edges.ndim == values.ndim == 1 and x.shape == result.shape
         if not is_plain or len(edges) < 2 or any(inner.name == "rem" for inner in primal.steps):
             return self._step_by_step(step, origin)
         if len(edges) > _MOST_EDGES:
@@ -293,15 +199,16 @@ class Sided:
             return [self.switches.running_extreme(origin, sign, a, **where)]
         if others:
             return [self.switches.extreme(origin, sign, a, others[0])]
-        return [self.switches.extreme_of(origin, sign, _rows(a, step))]
+        return [self.switches.extreme_of(origin, sign, reduced_rows(a, step))]
 
     def _clamp(self, step: Step, origin: Origin) -> list[Array]:
         low, a, high = map(self._read, step.inputs)
         return [self.switches.extreme(origin, -1, self.switches.extreme(origin, 1, a, low), high)]
 
     def _sort(self, step: Step, origin: Origin) -> list[Array] | None:
-        a, axis = self._read(step.inputs[0]), step.params.get("dimension", step.params.get("axis", -1))
-        if len(step.inputs) > 1 or a.shape[axis] > _MOST_RANKED:
+        a = self._read(step.inputs[0])
+        axis = step.params["dimension"] if step.name == "sort" else step.params.get("axis", -1)
+        if len(step.inputs) > 1 or a.shape[axis] > _MOST_SORTED:
             return None
         rows = self.switches.sorted(origin, jnp.moveaxis(a, axis, 0))
         if step.name == "sort":
@@ -310,16 +217,17 @@ class Sided:
             self.opaque.append(origin)  # The places of the largest entries
         return [jnp.moveaxis(rows[::-1][: step.params["k"]], 0, axis), apply(step, [a])[1]]
 
-    def _norm(self, step: Step, origin: Origin) -> list[Array] | None:
+    def _norm(self, step: Step, origin: Origin) -> list[Array]:
         components = self.flow.components(step)
-        return components and [self.switches.norm(origin, components(self._read))]  # type: ignore[return-value]
+        assert components is not None  # Any other root is smooth.
+        return [self.switches.norm(origin, components(self._read))]
 
     def _hypot(self, step: Step, origin: Origin) -> list[Array] | None:
-        sides = list(map(self._read, step.inputs))
+        legs = list(map(self._read, step.inputs))
         result, *others = self.graph.types_of(step.outputs)
-        if others or any(np.shape(a) not in ((), result.shape) for a in sides):
+        if others or any(np.shape(a) not in ((), result.shape) for a in legs):
             return None
-        return [self.switches.norm(origin, jnp.stack(jnp.broadcast_arrays(*sides), -1))]
+        return [self.switches.norm(origin, jnp.stack(jnp.broadcast_arrays(*legs), -1))]
 
     def _step_by_step(self, step: Step, _: Origin) -> list[Array]:
         return self._inner(step, step.operation.primal).run(*map(self._read, step.inputs))
@@ -347,23 +255,6 @@ _RULES: dict[str, _Rule] = {
     "sqrt": Sided._norm,
     "top_k": Sided._sort,
 }
-
-
-def _rows(a: Array, reduction: Step) -> Array:
-    """With the axes of the reduction merged into a first one."""
-    axes = tuple(reduction.params["axes"])
-    moved = jnp.moveaxis(a, axes, range(len(axes)))
-    return moved.reshape(math.prod(moved.shape[: len(axes)]), *moved.shape[len(axes) :])
-
-
-def _count_weights(shares: Array) -> Array:
-    """The chance of each count, if the flags along the first axis are true with these chances."""
-
-    def one_more(weights: Array, share: Array) -> tuple[Array, None]:
-        return weights + share * (jnp.roll(weights, 1, 0) - weights), None
-
-    none = jnp.concatenate([jnp.ones_like(shares[:1]), jnp.zeros_like(shares)])
-    return jax.lax.scan(one_more, none, shares)[0]
 
 
 def _where_defined(branch: Graph, operands: list[Any]) -> list[Any]:

@@ -37,10 +37,10 @@ def _of_sum(flow: "Flow", slot: int) -> Components | None:
         return lambda read: shaped(_to_last(jnp.asarray(read(first))[..., None], axes))
     if name in ("mul", "div"):
         term, factor = step.inputs if first in flow.varies or name == "div" else step.inputs[::-1]
-        inner, power = _of_sum(flow, term), 0.5 if name == "mul" else -0.5
-        if inner is None or factor in flow.varies:
+        scaled, power = _of_sum(flow, term), 0.5 if name == "mul" else -0.5
+        if scaled is None or factor in flow.varies:
             return None
-        return lambda read: shaped(inner(read) * jnp.asarray(read(factor))[..., None] ** power)
+        return lambda read: shaped(scaled(read) * jnp.asarray(read(factor))[..., None] ** power)
     if (inner := _of_sum(flow, first)) is None:
         return None
     if name == "add" and (second := _of_sum(flow, others[0])):
@@ -63,7 +63,9 @@ def _squared_axes(flow: "Flow", step: Step) -> Sequence[int] | None:
     if step.name == "mul":
         return ()
     (summed, also_summed), (batch, also_batch) = step.params["dimension_numbers"]
-    rest = [axis for axis in range(len(flow.graph.types[step.inputs[0]].shape)) if axis not in summed]
+    rest = [
+        axis for axis in range(len(flow.graph.types[step.inputs[0]].shape)) if axis not in summed
+    ]
     return summed if summed == also_summed and list(batch) == list(also_batch) == rest else None
 
 

@@ -25,9 +25,7 @@ TOTAL_CURVES = names(
     polynomial sinpi"""
 )
 BROKEN_CURVES = names("abs atan2 atan2pi clamp max min nextafter rem")
-STAIRS = names(
-    "and ceil eq eq_to floor ge gt is_finite le le_to lt lt_to ne not or round sign xor"
-)
+STAIRS = names("and ceil eq eq_to floor ge gt is_finite le le_to lt lt_to ne not or round sign xor")
 ENTRYWISE = SUMS | PARTIAL_CURVES | TOTAL_CURVES | BROKEN_CURVES | STAIRS
 ENTRYWISE |= names("convert_element_type div mul select_n")
 

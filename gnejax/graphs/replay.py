@@ -63,7 +63,9 @@ def apply(
     step = _obeying(step) if obey else step
     operation = step.operation
     if isinstance(operation, Custom):
-        return _call_custom(operation, inputs) if operation.has_rule else replay(operation.primal, *inputs)
+        if not operation.has_rule:
+            return replay(operation.primal, *inputs)
+        return _call_custom(operation, inputs)
     if step.name == "stop_gradient":
         return jax.lax.stop_gradient(inputs) if step.params.get("obeyed") else inputs
     if step.name == "pvary":

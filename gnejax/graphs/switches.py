@@ -70,7 +70,9 @@ class Switches:
 
     def _side(self, natural: Any, dtype: Any) -> Array:
         side = jax.lax.stop_gradient(jnp.asarray(natural, dtype))
-        return side if self.given is None else self.take(side.size).reshape(side.shape).astype(dtype)
+        return (
+            side if self.given is None else self.take(side.size).reshape(side.shape).astype(dtype)
+        )
 
     def _decide(self, origin: Origin, kind: Kind, switch: Array, natural: Any) -> Array:
         side = self._side(natural, switch.dtype)
@@ -124,7 +126,7 @@ class Switches:
         nonzero = jnp.sqrt(jnp.where(squared > 0, squared, 1))
         exact = jnp.where(squared > 0, nonzero, squared)
         direction, length = self._side(u / nonzero[..., None], u.dtype), self._side(exact, u.dtype)
-        if self.given is None:  # A mix of the components vanishes with them, and all but never else.
+        if self.given is None:  # A mix of the components vanishes with them, and hardly ever else.
             mix = u @ np.sqrt(np.arange(2, 2 + u.shape[-1])).astype(u.dtype)
             along, excess = jnp.broadcast_to(mix[..., None], u.shape), mix
         else:

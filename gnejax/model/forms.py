@@ -144,9 +144,7 @@ class Form(abc.ABC):
         if traced.roughness:
             self.rough.append(traced)
             traced.first_side = self.sides
-            self.sides += traced.roughness.sides * (
-                self.layout.players if traced.per_player else 1
-            )
+            self.sides += traced.roughness.sides * (self.layout.players if traced.per_player else 1)
         return traced
 
     def _call_as_written(self, function: Callable[..., Any], count: int, *given: Any) -> Any:
@@ -162,7 +160,9 @@ class Form(abc.ABC):
         found = []
         for function, kind in ((inequality, "inequality"), (equality, "equality")):
             if function is not None:
-                traced = self._trace(function, label.replace("%", kind, 1), *arguments, player=owner)
+                traced = self._trace(
+                    function, label.replace("%", kind, 1), *arguments, player=owner
+                )
                 affine, read = traced.survey()
                 coupled = owner is not None and bool(read - {owner})
                 found.append(Constraint(traced, kind == "equality", affine, owner, coupled))
@@ -300,7 +300,7 @@ class StackedForm(Form):
         def each(v: Array, own: Array, was: Array) -> Any:
             return call(v, *(self._seen(v, own, was, x) if function is self._each else (own,)))
 
-        return jax.vmap(each)(np.arange(self.layout.players, dtype=np.int32), y, x)
+        return jax.vmap(each)(jnp.arange(self.layout.players, dtype=np.int32), y, x)
 
     def _seen(self, v: Array, own: Array, was: Array, x: Array) -> tuple[Array, ...]:
         """What the cost takes after the player's index."""

@@ -35,7 +35,8 @@ class SideTable(NamedTuple):
         ]
         table = np.array(runs, np.int32).reshape(-1, 4)
         kinds, owners, in_cost, lengths = np.repeat(table, table[:, -1], axis=0).T
-        partners, forces = np.arange(len(kinds), dtype=np.int32), np.flatnonzero(kinds == Kind.FORCE)
+        partners = np.arange(len(kinds), dtype=np.int32)
+        forces = np.flatnonzero(kinds == Kind.FORCE)
         partners[forces], partners[forces - lengths[forces]] = forces - lengths[forces], forces
         return cls(kinds, owners, in_cost > 0, partners)
 

@@ -117,7 +117,8 @@ class Traced:
         self.first_side, self.player, self.per_player = 0, player, len(arguments) > 1
         self._is_own, self.roughness = self.per_player or player is not None, Roughness()
         if not own_gradient:
-            self.roughness = with_usual_promotion(find_roughness)(self._flow(self._built), self._is_own)
+            flow = self._flow(self._built)
+            self.roughness = with_usual_promotion(find_roughness)(flow, self._is_own)
         elif self._flow(self._built).rough:  # Its gradient has already chosen the sides.
             self._value = Traced(function, label, params, captured, *arguments, player=player)
             self.roughness = self._value.roughness
@@ -181,9 +182,8 @@ class Traced:
     def work(self, env: Env, *arguments: Any) -> Array:
         """The sum of each force times its switch."""
         switches, sides = self.switches(env, *arguments)
-        runs = self.roughness.runs
-        is_force = np.repeat([run.kind == Kind.FORCE for run in runs], [run.entries for run in runs])
-        return jnp.where(is_force, switches * sides, 0).sum()
+        _, kinds, entries = zip(*self.roughness.runs, strict=True)
+        return jnp.where(np.repeat(kinds, entries) == Kind.FORCE, switches * sides, 0).sum()
 
     def _program(self, function: Callable[..., Any]) -> Callable[..., Any]:
         key = function.__name__, float_type()

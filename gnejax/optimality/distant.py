@@ -95,7 +95,8 @@ def beyond_jumps(problem: Problem, x: Array, size: Array) -> Array:
             return jnp.clip(y - step, problem.lower, problem.upper), way
 
         edge, way = jax.lax.fori_loop(0, _NEWTON_STEPS, towards, (x, jnp.zeros_like(x)))
-        clear = precision(x.dtype).eps ** _CLEARANCE * _of_unit_length(problem, way, size + abs(edge))
+        across = _of_unit_length(problem, way, size + jnp.abs(edge))
+        clear = precision(x.dtype).eps ** _CLEARANCE * across
         starts = jnp.clip(jnp.stack([edge - clear, edge + clear]), problem.lower, problem.upper)
         return jax.vmap(lambda start: _descend(problem, start, x, size))(starts)
 

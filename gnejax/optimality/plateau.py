@@ -98,9 +98,7 @@ def survey(at: Stationary) -> tuple[Array, Array, Array]:
 
 
 def _slope(problem: Problem, x: Array, y: Array) -> Array:
-    """That of the game itself: the sides that kinks have at x say nothing of y."""
-    env = problem.env._replace(sides=None)
-    return problem.model.form.deviate(env, jnp.clip(y, problem.lower, problem.upper), x)[1]
+    return problem.model.form.deviate(problem.env, jnp.clip(y, problem.lower, problem.upper), x)[1]
 
 
 def _blocked(at: Stationary, way: Array) -> Array:

@@ -61,7 +61,8 @@ class Stationary:
         work = forces * (self.small * move + _ROUNDINGS * limits.eps * jnp.abs(x))
         if model.form.sides:  # Just off a kink, the last of the way to it gains at a full slope.
             slopes = finite(jnp.abs(gradient)) + finite(jnp.abs(self._gradient))
-            work += jnp.where(move < closeness(x.dtype, self.tol) * self.scales.size, move * slopes, 0)
+            is_tiny = move < closeness(x.dtype, self.tol) * self.scales.size
+            work += jnp.where(is_tiny, move * slopes, 0)
         noise = _ROUNDINGS * limits.eps * jnp.abs(self._costs) + layout.to_blocks(work).sum(1)
         moved = layout.to_blocks(y != x, False).any(1) & jnp.isfinite(gain)
         excess = jnp.where(moved, gain / (noise + jnp.finfo(x.dtype).tiny), 0)

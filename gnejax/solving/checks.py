@@ -72,13 +72,14 @@ class Checks(NamedTuple):
             kinks = kinks._replace(concave=on & concave_kinks(Lifted.of(self.model), data, lifted))
         found = [cheaper, way_down(at, trust_curvature)]
         if has_distant_moves(self.model):
-            found.insert(0, at.better(outcome.retry.start))
+            found.append(at.better(outcome.retry.start))
         if self.model.form.rough:
             found.append(way_across(at))
         better = first_found(jnp.stack(found))
         status = jnp.where(endless, int(Status.DIVERGED), outcome.retry.if_refuted)
         refuted = outcome.suspect & (slides | is_found(better))
-        return self._verdict(data, outcome._replace(suspect=no, kinks=kinks), refuted, status, better)
+        inspected = outcome._replace(suspect=no, kinks=kinks)
+        return self._verdict(data, inspected, refuted, status, better)
 
     def cross(self, data: Data, outcome: Outcome) -> Outcome:
         """A minimum on concave kinks is one on each of their branches. Solve those near x.
@@ -116,7 +117,9 @@ class Checks(NamedTuple):
     def _verdict(
         self, data: Data, outcome: Outcome, refuted: Array, status: Array, better: Array
     ) -> Outcome:
-        retry = carry_on(Problem(self.model, data), outcome._replace(x=better, kinks=None), self.tol)
+        retry = carry_on(
+            Problem(self.model, data), outcome._replace(x=better, kinks=None), self.tol
+        )
         failed = _with_none_to_cross(outcome)._replace(status=status, retry=retry)
         return jax.tree.map(lambda a, b: jnp.where(refuted, a, b), failed, outcome)
 

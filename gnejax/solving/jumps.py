@@ -93,7 +93,8 @@ def _nudged(problem: Problem, x: Array, size: Array, sides: Array, tol: float) -
     points = [x, jnp.where(jnp.abs(x) < tol * size, 0, x), x + aside]
     if form.side_table.has(Kind.FORCE):
         away = finite(-jnp.sign(sides) / switches_and_reach(problem, x, size)[2])
-        pulled = problem.env._replace(sides=jnp.where(form.side_table.marks(Kind.FORCE), away, sides))
+        is_force = form.side_table.marks(Kind.FORCE)
+        pulled = problem.env._replace(sides=jnp.where(is_force, away, sides))
         way = size**2 * finite(form.work(pulled, x, x)[1])
         points.append(x + (tol * _NUDGES[:, None]).astype(x.dtype) * way)
     return jnp.clip(jnp.vstack(points), problem.lower, problem.upper)

@@ -11,26 +11,13 @@ from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem
 from gnejax.optimality.roughness import distance_to_kinks, switches_and_reach
-from gnejax.optimality.solution import Kinks, Outcome
-from gnejax.optimality.status import Status
+from gnejax.optimality.solution import Outcome
 from gnejax.solving.sensitivity import Face
 
 
 def touched(problem: Problem, outcome: Outcome, tol: float) -> Array:
     """The kinks that the point lies on, as nearly as a solve to `tol` can tell."""
     return distance_to_kinks(problem, outcome.x, outcome.size) < closeness(outcome.x.dtype, tol)
-
-
-def with_natural_sides(problem: Problem, outcome: Outcome, tol: float) -> Outcome:
-    """The outcome of the game as written, with the sides that JAX's derivatives took."""
-    form, converged = problem.model.form, outcome.status == int(Status.CONVERGED)
-    if any(function.roughness.opaque for function in form.rough):
-        outcome = outcome._replace(suspect=outcome.suspect | converged)
-    if not form.sides:
-        return outcome
-    _, sides = form.switches(problem.env, outcome.x)
-    suspect = outcome.suspect | (converged & touched(problem, outcome, tol).any())
-    return outcome._replace(suspect=suspect, kinks=Kinks(sides, jnp.zeros(form.sides, bool)))
 
 
 def lifted_outcome(outcome: Outcome, sides: Array, sizes: Array | None = None) -> Outcome:

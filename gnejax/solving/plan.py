@@ -31,9 +31,9 @@ from gnejax.optimality.status import Status
 from gnejax.optimality.witness import Witness
 from gnejax.solving.checks import Checks
 from gnejax.solving.direct import Direct
-from gnejax.solving.kinks import with_natural_sides
+from gnejax.solving.doubts import with_distant_move, with_natural_sides
 from gnejax.solving.loop import Aim, Descent, Loop, State
-from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry, with_distant_move
+from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
 from gnejax.solving.warm import Start, Warm, row_multipliers, warm_size
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.

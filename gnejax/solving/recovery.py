@@ -20,14 +20,13 @@ from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
-from gnejax.optimality.distant import distant_move, has_distant_moves
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
-from gnejax.solving.in_step import once
+from gnejax.solving.doubts import with_distant_move, with_natural_sides
 from gnejax.solving.jumps import has_force, held_sides, onto_exact_sides
-from gnejax.solving.kinks import lifted_start, with_natural_sides
+from gnejax.solving.kinks import lifted_start
 from gnejax.solving.loop import Aim, Descent, Lifting, Loop, State
 from gnejax.solving.starts import inside, restart
 
@@ -79,18 +78,6 @@ def carry_on(problem: Problem, better: Outcome, tol: float) -> Retry:
         held=held,
         restores=jnp.array(False),
     )
-
-
-def with_distant_move(problem: Problem, outcome: Outcome) -> Outcome:
-    """A converged outcome is suspect if a distant move seems better. That is the next start."""
-    if not has_distant_moves(problem.model):
-        return outcome
-    converged, nowhere = outcome.status == int(Status.CONVERGED), jnp.full_like(outcome.x, jnp.nan)
-    due = converged & ~outcome.convex
-    search = problem.model.cache.function(distant_move, problem.model)
-    move = once(due, lambda _: search(problem.data, outcome.x, outcome.size), nowhere)
-    retry = outcome.retry._replace(start=jnp.where(converged, move, outcome.retry.start))
-    return outcome._replace(suspect=outcome.suspect | is_found(move), retry=retry)
 
 
 def _per_start(model: Model) -> int:
@@ -249,8 +236,6 @@ class Recovery(NamedTuple):
         merged = with_distant_move(real, self._merge(failed, new, converged & exact))
         if merged.retry.held is None:
             return merged
-        assert state.lifting is not None
-        is_jump = self.model.form.side_table.marks(Kind.JUMP)
         # It may have come to rest halfway up a jump. The next attempt then keeps to the foot.
         halfway = new._replace(
             status=jnp.int32(Status.STALLED),
@@ -258,6 +243,8 @@ class Recovery(NamedTuple):
             suspect=jnp.array(False),
             retry=carry_on(real, new._replace(retry=merged.retry), self.tol),
         )
+        assert state.lifting is not None and halfway.retry.held is not None
+        is_jump = self.model.form.side_table.marks(Kind.JUMP)
         was_free = state.lifting.lower[count:] < state.lifting.upper[count:]
         is_new = (was_free & ~jnp.isnan(halfway.retry.held) & is_jump).any()
         return choose(converged & ~exact & halfway.retry.lifted & is_new, halfway, merged)

@@ -148,7 +148,7 @@ def test_dutangs_four():
     assert np.array_equal(np.bincount(found.labels[found.labels >= 0]), found.counts)
 
 
-def test_the_contest_has_none_though_a_solve_converges():
+def test_the_contest_has_none_though_it_has_a_local_one():
     def player(v):
         return gx.Player(lambda x: x[v] - x[v] ** 2.5 / (x[0] ** 2.5 + x[1] ** 2.5), lower=0)
 

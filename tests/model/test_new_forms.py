@@ -19,7 +19,8 @@ def test_kinks_are_seen_and_solved_with_every_flag_on():
 
         def cost(v, q, k):
             excess = jax.checkpoint(jax.nn.relu)(q[v] - k)
-            paid, _ = jax.lax.scan(lambda a, rate: (a + rate * excess, None), 0.0, jnp.full(2, 15.0))
+            add = lambda paid, rate: (paid + rate * excess, None)
+            paid, _ = jax.lax.scan(add, 0.0, jnp.full(2, 15.0))
             return paid - revenue(q[v], q.sum())
 
         game = gx.Game.stacked(cost, 2, lower=0, params=24.0)

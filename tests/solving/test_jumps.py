@@ -46,7 +46,9 @@ def test_the_derivative_keeps_that_firm_out():
 
 
 def test_verify_tries_both_leaving_and_entering():
-    assert_allclose(gx.verify(entry(), np.full(3, 22.5), restarts=0).gains, [0, 0, 193.75], atol=1e-6)
+    assert_allclose(
+        gx.verify(entry(), np.full(3, 22.5), restarts=0).gains, [0, 0, 193.75], atol=1e-6
+    )
     assert gx.verify(entry(), np.array([30.0, 30, 0]))
     cheap = {"fee": np.array([100.0, 100, 200])}
     found = gx.verify(entry(), np.array([30.0, 30, 0]), cheap, restarts=0)

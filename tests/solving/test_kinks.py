@@ -14,7 +14,6 @@ from gnejax import Status
 from gnejax.dynamic import Agent, DynamicGame
 
 
-
 @functools.cache
 def tiered():
     """Cournot firms pay `rates` for each unit below and above a threshold k."""
@@ -233,7 +232,9 @@ def test_fuel_by_a_norm_is_burnt_at_the_first_step_alone():
             terminal_cost=lambda x, p: ((x[v][:2] - goal(x)) ** 2).sum() / 2,
         )
 
-    game = DynamicGame([puck(0), puck(1)], 5, [[0, 0, 0, 0], [-4.5, -6, 0, 0]], params={"fuel": 0.1})
+    game = DynamicGame(
+        [puck(0), puck(1)], 5, [[0, 0, 0, 0], [-4.5, -6, 0, 0]], params={"fuel": 0.1}
+    )
 
     def outputs(fuel):
         solution = gx.solve(game, game.rollout(), params={"fuel": fuel})

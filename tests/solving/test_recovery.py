@@ -91,12 +91,16 @@ def test_robots_take_the_way_down_from_a_saddle():
 
 
 def test_the_summary_says_when_the_check_was_local():
-    contest = gx.Game.stacked(lambda v, a: a[v] - a[v] ** 2.5 / (a**2.5).sum(), 2, lower=0)
+    """A contest is stationary at a quarter of its exponent. Above 2, staying out pays more."""
+    contest = gx.Game.stacked(
+        lambda v, a, r: a[v] - a[v] ** r / (a**r).sum(), 2, lower=0, params=1.5
+    )
     solution = gx.solve(contest)
-    assert_allclose(solution.flat, 0.625, rtol=1e-8)
+    assert_allclose(solution.flat, 0.375, rtol=1e-8)
     assert "local" in repr(solution)
     assert "verify()" in solution.message
-    assert not gx.verify(contest, solution)
+    assert not gx.solve(contest, params=2.5).converged
+    assert not gx.verify(contest, np.full(2, 0.625), 2.5)
     payoff = np.eye(2)
     assert "local" not in repr(gx.solve(game_of(2, 2), params=(payoff, -payoff)))
 
@@ -104,7 +108,7 @@ def test_the_summary_says_when_the_check_was_local():
 def test_a_quadratic_that_is_not_convex_is_only_checked_locally():
     game = gx.Game([gx.Player(lambda x, c: c * x[0] ** 2, lower=-1, upper=2)], params=-1.0)
     batch = gx.solve_batch(game, (np.full(2, -0.5),), params=np.array([-1.0, 1]))
-    assert_allclose(batch.flat[:, 0], [-1, 0], atol=1e-12)
+    assert_allclose(batch.flat[:, 0], [2, 0], atol=1e-12)  # -1 is a local minimum too.
     assert ["local" in repr(batch[lane]) for lane in range(2)] == [True, False]
 
 

@@ -104,10 +104,10 @@ class Evidence:
         return self.cost_slopes @ self.size + move @ self.curvature
 
     def at_bounds(self) -> Iterator[np.ndarray]:
-        """Every variable on its lower bound, then each alone if there are few, and the same above."""
+        """All variables on their lower bounds, then each alone if they are few; and the upper."""
         width = len(self.x)
         for bound in (self.lower, self.upper):
-            alone = np.eye(width, dtype=bool) if 1 < width <= SMALL_PLAYER else []
+            alone = np.eye(width if 1 < width <= SMALL_PLAYER else 0, dtype=bool)
             for moves in (True, *alone):
                 point = np.where(moves & np.isfinite(bound), bound, self.x)
                 if (point != self.x).any():
@@ -116,7 +116,7 @@ class Evidence:
     def restarts(
         self, count: int, random: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """The far starts, and then perturbed ones within the bounds, each with the unit to search in."""
+        """The far starts, then perturbed ones in the bounds, each with the unit to search in."""
         yield from ((start, self.wide) for start in self.far_starts)
         width = self.upper - self.lower
         for k in range(count):

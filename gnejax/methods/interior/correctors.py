@@ -16,7 +16,7 @@ from gnejax.methods.interior.system import NewtonSystem
 from gnejax.methods.parts.path import choose
 
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
-_SHIFTED_CENTRING = 0.9
+_SHIFTED_CENTRING = 0.9  # What a shifted step keeps of a gap below the error's root
 # τ stays above this share of the squared error, or slacks would vanish at a wrong point.
 _LAG, _ROUNDINGS = 1e-3, 1e3
 _LEAST_VIOLATION = 1e-3  # Against τ: the multipliers then stay within its inverse of their size.
@@ -73,7 +73,9 @@ def predict_and_correct(system: NewtonSystem, solver: kkt.Solver, shifted: Array
     return jax.lax.while_loop(lambda passes: passes.going, one_pass, start).best
 
 
-def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array, shifted: Array) -> tuple[Array, Array]:
+def _mehrotra(
+    system: NewtonSystem, predictor: Iterate, length: Array, shifted: Array
+) -> tuple[Array, Array]:
     """τ, which is the smaller the further the predictor goes, and the term that it left out."""
     barrier, at, limits = system.barrier, system.at, precision(length.dtype)
     gap = barrier.mean_gap(at)
@@ -86,7 +88,7 @@ def _mehrotra(system: NewtonSystem, predictor: Iterate, length: Array, shifted: 
     error_lingers = (not model.polyhedral) | (barrier.enlarged & (not model.linear))
     held = jnp.where(error_lingers, jnp.minimum(error**2, _MOST_CENTRING * gap), 0)
     # A shift shortens the predictor, so that it goes whole however far the answer is.
-    held = jnp.where(shifted, jnp.maximum(jnp.minimum(error**0.5, _SHIFTED_CENTRING * gap), held), held)
+    held = jnp.where(shifted, jnp.minimum(error**0.5, _SHIFTED_CENTRING * gap), held)
     least = jnp.maximum(jnp.maximum(_LAG * error**2, held), limits.faint**0.5)
     tau = jnp.where(gap > 0, jnp.maximum(centring * gap, least), 0)
 

@@ -60,8 +60,9 @@ class NewtonSystem:
         barrier, small = self.barrier, precision(shift.dtype).ridge
         damping = jnp.where(barrier.problem.costless, _DAMPING / barrier.size**2, 0)
         # Two tests of one threshold must keep equal sides, which rounding would otherwise part.
-        proximal = np.where(barrier.problem.model.choosers, precision(shift.dtype).tol ** _TIE, small)
-        diagonal = self.diagonal(shift)[0] + proximal.astype(shift.dtype) * self._stiffness + damping
+        choosers, tie = barrier.problem.model.choosers, precision(shift.dtype).tol ** _TIE
+        proximal = np.where(choosers, tie, small).astype(shift.dtype) if choosers.any() else small
+        diagonal = self.diagonal(shift)[0] + proximal * self._stiffness + damping
         # Without the bounds' stiffness. A row whose variables all reach their bounds would lose its
         # ridge, and rounding in its value would then swing its multiplier at every step.
         free = jnp.where(barrier.movable, 1 / self._stiffness, 0)
