@@ -17,7 +17,7 @@ class Stationary:
     Attributes:
         near: How close to a bound each variable must be to count as on it.
         held: The variables that a bound holds against a force.
-        active: The rows that the point lies on.
+        active: The rows that the point lies on, which the judge has found of any with a price.
         small: A share of a force that is plainly more than a residual of `tol` leaves.
     """
 
@@ -43,7 +43,7 @@ class Stationary:
         pressed = jnp.abs(self.reduced) > self.small * self.scales.force
         self.held = (self.at_lower | self.at_upper) & pressed
         touching = self.point.values >= -self.normals.map(jnp.abs).times(self.near)
-        self.active = touching | problem.model.equality
+        self.active = touching | problem.model.equality | (multipliers > 0)
         self._true = problem.env._replace(sides=None)  # Gains are those of the game itself.
         self._costs, self._gradient = problem.model.form.deviate(self._true, x, x)
 

@@ -1,10 +1,11 @@
 """The stages that try again after a failure.
 
 The first attempt begins where the main method did, or where it ended if that was close. After a
-check has found a better point, the next begins there. The others begin at scattered points. Until a
-feasible point is known, each is preceded by a search for one, which is what reports `INFEASIBLE`.
-In a game with kinks, every other attempt solves for their sides too. A failed attempt leaves the
-earlier verdict standing, which says more about the start that the user gave.
+check has found a better point, the next begins there. If variables were vanishing, the second
+begins with them at zero. The others begin at scattered points. Until a feasible point is known,
+each is preceded by a search for one, which is what reports `INFEASIBLE`. In a game with kinks,
+every other attempt solves for their sides too. A failed attempt leaves the earlier verdict
+standing, which says more about the start that the user gave.
 """
 
 from typing import Any, NamedTuple
@@ -31,6 +32,7 @@ from gnejax.solving.loop import Aim, Descent, Lifting, Loop, State
 from gnejax.solving.starts import inside, restart
 
 _CLOSE = 1e-2  # From a residual below this, an attempt carries on rather than starting again.
+_VANISHED = 1e-6  # Of its size: a variable below this, in a failed attempt, may belong at zero.
 _MOST_ATTEMPTS = 20  # Twice what the hardest of some thousands of matrix games needed
 _UNDEFINED_ATTEMPTS = 4  # From the start, from either side of zero, and from a scattered point
 _RESTORING_STEPS = 100  # Three times what a degenerate linear programme takes
@@ -255,6 +257,11 @@ class Recovery(NamedTuple):
         close = (failed.residual < _CLOSE) & (failed.status != int(Status.DIVERGED))
         close &= (retry.attempts < _per_start(self.model)) & self.repaired
         x = jnp.where(retry.resumes > 0, retry.start, restart(problem, failed.size, retry.attempts))
+        # Where rows lose their slope at zero, Newton nears zero by halves and never arrives.
+        vanished = (failed.x != 0) & (jnp.abs(failed.x) < _VANISHED * failed.size)
+        zeroed = jnp.clip(jnp.where(vanished, 0, failed.x), problem.lower, problem.upper)
+        is_second = (retry.resumes == 0) & (retry.attempts // _per_start(self.model) == 1)
+        x = jnp.where(is_second & vanished.any() & self.model.curved, zeroed, x)
         due = self._is_due(failed)
         status = jnp.where(due, int(Status.CONVERGED), int(Status.STALLED)).astype(jnp.int32)
         carries_on = (retry.resumes > 0) & (retry.attempts >= _per_start(self.model))

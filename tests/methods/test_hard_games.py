@@ -90,10 +90,24 @@ def test_curved_rows_with_no_interior():
     assert_allclose(batch.flat, [[1, 0]] * 8, atol=1e-5)
 
 
-TOO_SLOW = pytest.mark.xfail(strict=True, reason="Newton alone nears such a point too slowly")
+def test_a_cusp_is_not_refuted_by_the_curvature_of_its_row():
+    """Hock and Schittkowski's problem 13. The row's error is the cube of that in x."""
+    player = gx.Player(lambda x: (x[0][0] - 2) ** 2 + x[0][1] ** 2, 2, lower=0)
+    game = gx.Game([player], lambda x: x[0][1] - (1 - x[0][0]) ** 3)
+    found = gx.solve(game, (np.full(2, -2.0),))
+    assert found.converged, found.message
+    assert_allclose(found.flat, [1, 0], atol=1e-4)
 
 
-@pytest.mark.parametrize("method", [gx.Auto(), pytest.param(gx.Newton(), marks=TOO_SLOW)])
+def test_a_variable_that_flat_rows_pin_to_zero_keeps_its_size():
+    player = gx.Player(lambda x: (x[0][1] - 1) ** 2, 2)
+    game = gx.Game([player], equality=lambda x: [x[0][0] ** 2, x[0][0] ** 3])
+    found = gx.solve(game, (np.array([1.0, 0]),))
+    assert found.converged, found.message
+    assert_allclose(found.flat, [0, 1], atol=1e-10)
+
+
+@pytest.mark.parametrize("method", [gx.Auto(), gx.Newton()])
 def test_a_minimum_at_which_the_rows_have_no_slope(method):
     """The cones of positive and of negative semidefinite 2 × 2 matrices meet only at zero."""
 

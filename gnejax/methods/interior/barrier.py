@@ -21,6 +21,7 @@ from gnejax.optimality.judge import Scales
 # cause, and plainly idle in the reverse case. The lesser must also be negligible in itself.
 _PLAIN, _NEGLIGIBLE = 1e-4, 1e-6
 _ROUNDINGS = 4  # In the value of a row, that no step could remove
+_MET = 0.1  # Of the error that the judge allows in a row
 _FORGET = 1e2  # A size this far above the whole of the current point is left over from the start.
 _MOST_GROWTH = 1e3  # Of a variable's size, when it happens to be near zero
 _WEIGHT = 0.1  # ω against a player's mean work. Less starts too near the boundary to turn there.
@@ -122,6 +123,12 @@ class Barrier:
         self._rounding = (
             _ROUNDINGS * precision(size.dtype).eps * entries.times(jnp.abs(view.point.x))
         )
+
+        if problem.model.curved:
+            # Chasing x y = 0 beyond what the judge counts as zero would only swell its multiplier.
+            zeros = entries.times(view.scales.in_rows - jnp.abs(view.point.x))
+            met = _MET * precision(size.dtype).tol * zeros
+            self._rounding += jnp.where(problem.model.affine, 0, met)
 
         self.unit = jnp.where(unit > 0, unit, self.extent)
         misses = jnp.where(problem.model.equality, values, view.point.values)

@@ -155,5 +155,7 @@ def repair(problem: Problem, x0: Array) -> Prepared:
     status = jnp.where(given, int(Status.INFEASIBLE), int(Status.NON_FINITE)).astype(jnp.int32)
     blank = Prepared(Point(x0, jnp.full_like(x0, jnp.nan), rows), size, status, rows)
     best, _ = jax.lax.while_loop(going, attempt, (blank, jnp.int32(0)))
-    repaired = typical_size(problem, best.point.x)
-    return best._replace(size=jnp.where(best.point.x == 0, jnp.minimum(size, repaired), repaired))
+    # A row with no slope at zero, as x² = 0, leaves a variable only near it, which is no size.
+    vanished = magnitude(best.point.x, size) != jnp.abs(best.point.x)
+    repaired = typical_size(problem, jnp.where(vanished, 0, best.point.x))
+    return best._replace(size=jnp.where(vanished, jnp.minimum(size, repaired), repaired))
