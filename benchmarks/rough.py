@@ -63,7 +63,7 @@ class BestResponse:
         self._ipopt = Ipopt(problem, bounds, max_iter=200, **options)
 
     def gain(self, own: Any, rival: Any, cost: float) -> float:
-        """What IPOPT's last controls save when they are driven, or 0 if they break a limit.
+        """What IPOPT's last controls save when they are driven, or NaN if they break a limit.
 
         IPOPT need not have converged: at a jump it seldom does.
         """
@@ -75,7 +75,7 @@ class BestResponse:
             cost -= race.effort(state, control)
             rates, state = race.rate_rows(state, control), np.array(race.move(state, control))
             worst = max(worst, *rates, race.overlap(state, other), abs(state[5]) - 1)
-        return cost - race.result(state, others[-1]) if worst <= VIOLATION else 0
+        return cost - race.result(state, others[-1]) if worst <= VIOLATION else np.nan
 
 
 def invest(epigraph: bool, repeats: int) -> tuple[float, int]:
@@ -110,11 +110,12 @@ class Suite:
         for name, options in ("kept close", STAY_CLOSE), ("by default", {}):
             peer = BestResponse(**options)
             gains = np.array(
-                [max(peer.gain(s.x[v], s.x[1 - v], s.costs[v]) for v in (0, 1)) for s in solved]
+                [[peer.gain(s.x[v], s.x[1 - v], s.costs[v]) for v in (0, 1)] for s in solved]
             )
-            text = f"better in {(gains > GAIN).sum()}; the most is {gains.max():.1e}"
+            text = f"{(gains > GAIN).sum()} better, of {np.isfinite(gains).sum()} that are feasible"
+            text += f"; the most gained is {np.nanmax(gains):.2g}"
             met = "**no**" if (gains > GAIN).any() else "yes"
-            yield Row(f"IPOPT's responses, {name}", "", text, "", "in none", met)
+            yield Row(f"IPOPT's responses, {name}", "", text, "", "None better", met)
 
     def cvar(self) -> Iterator[Row]:
         for name, repeats in ("first call", 0), ("compiled", REPEATS):

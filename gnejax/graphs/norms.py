@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 Components = Callable[[Callable[[int], Any]], Array]
 """Given a way to read slots, the numbers whose squares sum to a value, along a new last axis."""
 
-_RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
+RESHAPES = ("broadcast_in_dim", "convert_element_type", "copy", "reshape", "squeeze")
 
 
 def find_components(flow: "Flow", root: Step) -> Components | None:
@@ -33,7 +33,7 @@ def _of_sum(flow: "Flow", slot: int) -> Components | None:
     def shaped(part: Array) -> Array:
         return jnp.broadcast_to(part, (*kind.shape, part.shape[-1]))
 
-    if (axes := _squared_axes(flow, step)) is not None:
+    if (axes := squared_axes(flow, step)) is not None:
         return lambda read: shaped(_to_last(jnp.asarray(read(first))[..., None], axes))
     if name in ("mul", "div"):
         term, factor = step.inputs if first in flow.varies or name == "div" else step.inputs[::-1]
@@ -47,12 +47,12 @@ def _of_sum(flow: "Flow", slot: int) -> Components | None:
         return lambda read: jnp.concatenate([shaped(inner(read)), shaped(second(read))], -1)
     if name == "reduce_sum":
         return lambda read: _to_last(inner(read), step.params["axes"])
-    if name in _RESHAPES and np.prod(kind.shape) == np.prod(flow.graph.types[first].shape):
+    if name in RESHAPES and np.prod(kind.shape) == np.prod(flow.graph.types[first].shape):
         return lambda read: inner(read).reshape(*kind.shape, -1)
     return None
 
 
-def _squared_axes(flow: "Flow", step: Step) -> Sequence[int] | None:
+def squared_axes(flow: "Flow", step: Step) -> Sequence[int] | None:
     """If the step squares its first operand, the axes along which it then sums."""
     if step.name == "square" or (step.name == "integer_pow" and step.params["y"] == 2):
         return ()
@@ -78,6 +78,6 @@ def _to_last(components: Array, axes: Sequence[int]) -> Array:
 
 def _equals(flow: "Flow", slot: int, number: float) -> bool:
     step = flow.producers.get(slot)
-    if step is not None and step.name in _RESHAPES:
+    if step is not None and step.name in RESHAPES:
         return _equals(flow, step.inputs[0], number)
     return slot in flow.graph.constants and bool(np.all(flow.graph.constants[slot] == number))

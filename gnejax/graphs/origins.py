@@ -30,9 +30,13 @@ class Origin(NamedTuple):
 def origin_of(equations: Sequence[Any], name: str) -> Origin:
     """Of the last equation, which lies inside the others. `name` is that of its primitive."""
     operation = _PRIMITIVES.get(name, name)
-    for equation in reversed(equations):
+    # JAX keeps the traces of its own functions, so what lies inside one may name another caller.
+    for place, equation in enumerate(equations):
         if equation.primitive.name == "jit" and is_from_jax(equation.params["jaxpr"]):
             operation = _public(equation.params["name"]) or operation
+            equations = equations[: place + 1]
+            break
+    for equation in reversed(equations):
         for code, position in _frames(equation):
             if code.co_filename.startswith(_REPLAYED):
                 break

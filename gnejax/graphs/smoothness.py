@@ -7,7 +7,7 @@ from collections.abc import Iterable
 import jax.numpy as jnp
 
 from gnejax.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in, scan_parts
-from gnejax.graphs.norms import Components, find_components
+from gnejax.graphs.norms import RESHAPES, Components, find_components, squared_axes
 from gnejax.graphs.primitives import MOVES, SMOOTH, names
 from gnejax.graphs.recast import value_numbers
 
@@ -73,7 +73,7 @@ class Flow:
         if not any(slot in self.varies and graph.types[slot].inexact for slot in step.inputs):
             return True
         if name in ("sqrt", "pow"):
-            return self.components(step) is None
+            return self.components(step) is None or self._is_only_squared(step.outputs[0])
         if name in ("eq", "ne"):  # Of a value with itself, it is a test for NaN.
             return step.inputs[0] == step.inputs[1]
         if name == "abs":  # On JAX 0.10, `logsumexp` takes that of a sum of exponentials.
@@ -89,6 +89,17 @@ class Flow:
         iterates = any(inner.name == "while" for inner in custom.primal.walk())
         known = iterates or custom.label.lstrip("_") in _SMOOTH_FUNCTIONS
         return known or not self.inside(step, custom.primal).rough
+
+    def _is_only_squared(self, slot: int) -> bool:
+        """The square of a norm is smooth."""
+        users = [step for step in self.graph.steps if slot in step.inputs]
+        squared = (
+            self._is_only_squared(user.outputs[0])
+            if user.name in RESHAPES
+            else squared_axes(self, user) is not None
+            for user in users
+        )
+        return slot not in self.graph.outputs and all(squared)
 
     def _is_never_negative(self, slot: int) -> bool:
         step = self.producers.get(slot)

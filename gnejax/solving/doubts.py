@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 
+from gnejax.graphs.switches import Kind
 from gnejax.model.problem import Problem
 from gnejax.optimality.distant import distant_move, has_distant_moves
 from gnejax.optimality.solution import Kinks, Outcome
@@ -19,8 +20,14 @@ def with_natural_sides(problem: Problem, outcome: Outcome, tol: float) -> Outcom
     if not form.sides:
         return outcome
     _, sides = form.switches(problem.env, outcome.x)
-    suspect = outcome.suspect | (converged & touched(problem, outcome, tol).any())
-    return outcome._replace(suspect=suspect, kinks=Kinks(sides, jnp.zeros(form.sides, bool)))
+    on = converged & touched(problem, outcome, tol)
+    # Next to its zero a norm is so curved that the judge would put any force down to an error in x.
+    unjudged = (on & form.side_table.marks(Kind.LENGTH)).any()
+    return outcome._replace(
+        status=jnp.where(unjudged, int(Status.STALLED), outcome.status),
+        suspect=(outcome.suspect | on.any()) & ~unjudged,
+        kinks=Kinks(sides, jnp.zeros(form.sides, bool)),
+    )
 
 
 def with_distant_move(problem: Problem, outcome: Outcome) -> Outcome:

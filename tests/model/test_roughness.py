@@ -128,6 +128,7 @@ def roughness_of(function):
         jax.scipy.stats.norm.cdf,
         lambda x: jax.scipy.special.xlogy(x, x),
         lambda x: jnp.sqrt(x @ x + 0.01),
+        lambda x: jnp.linalg.norm(x) ** 2,
         lambda x: jnp.einsum("i,j->ij", x, x),
         lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
         lambda x: jnp.where(jnp.arange(3) > 0, 1, x),

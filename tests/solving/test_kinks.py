@@ -244,3 +244,14 @@ def test_fuel_by_a_norm_is_burnt_at_the_first_step_alone():
     values, slopes = jax.jvp(outputs, (0.1,), (1.0,))
     assert_allclose(values, [1.5, 2, 0, 0, 9.375, *[0] * 8], atol=1e-7)
     assert_allclose(slopes, [-15, -20, -30, -40, 62.5, *[0] * 8], atol=1e-5)
+
+
+def test_the_tip_of_a_cone_is_left_only_when_the_pull_is_strong_enough():
+    """‖u - c‖² / 2 + a t over ‖u‖ ≤ t is least at u = c (1 - a / ‖c‖), or else at zero."""
+    pull = np.array([0.3, 0.4])
+    cost = lambda x, a: a * x[0][2] + ((x[0][:2] - pull) ** 2).sum() / 2
+    cone = lambda x, a: jnp.linalg.norm(x[0][:2]) - x[0][2]
+    game = gx.Game([gx.Player(cost, 3, inequality=cone)], params=1.0)
+    for a, t, slope in (1.0, 0, 0), (0.6, 0, 0), (0.45, 0.05, -1):
+        found = jax.jvp(lambda a: gx.solve(game, params=a).flat, (a,), (1.0,))
+        assert_allclose(found, np.outer([t, slope], [0.6, 0.8, 1]), atol=1e-8)

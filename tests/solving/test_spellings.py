@@ -136,7 +136,7 @@ def test_all_spellings_of_random_tariffs_agree_with_their_slack_form():
         solution = gx.solve(game, params=params, method=gx.Newton())
         return jnp.stack([jnp.stack([own[0] for own in solution.x]), solution.costs])
 
-    for _ in range(6):
+    for _ in range(12):
         params, along = draw_params(random), draw_params(random)
         found, expected = (
             jax.jvp(functools.partial(outputs, game), (params,), (along,))
