@@ -92,6 +92,8 @@ class CaseRun:
                 casewise = settle(set(positions))
         if not split:
             return apply(step, operands, obey=True)
+        if step.name == "div" and 1 in split:
+            casewise = Casewise(step, [operands[0], operands[1].as_divisor()], kinds)
         return casewise.results(constant=not given and not any(map(self._moves, step.inputs)))
 
     def _keeps_cases(self, step: Step) -> bool:

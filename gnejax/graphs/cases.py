@@ -57,6 +57,11 @@ class _Factor(NamedTuple):
     def natural(self) -> Array:
         return self.aligned(self.fork.natural, 0)
 
+    def is_natural(self) -> Array:
+        """For each outcome and entry."""
+        outcomes = np.arange(self.outcomes, dtype=np.int32)
+        return outcomes.reshape(-1, *[1] * self.entries.ndim) == self.natural()
+
 
 class Cases(NamedTuple):
     factors: tuple[_Factor, ...]
@@ -85,21 +90,34 @@ class Cases(NamedTuple):
 
     def natural(self) -> Array:
         """The case that the function as written takes."""
-        return self._combined(_pick, self.values)
+        return self._combined(_pick)
 
     def blended(self) -> Array:
-        """The weighted mean. A case that is not finite counts as zero."""
+        """The weighted mean. A case that is not finite has no part in it, unless it is most."""
 
         def blend(factor: _Factor, values: Array) -> Array:
-            return (factor.weights()[:, None].astype(values.dtype) * values).sum(0)
+            weights = factor.weights()[:, None].astype(values.dtype)
+            return (weights * jnp.where(jnp.isfinite(values) | (weights > 0.5), values, 0)).sum(0)
 
-        return self._combined(blend, jnp.where(jnp.isfinite(self.values), self.values, 0))
+        return self._combined(blend)
 
-    def _combined(self, combine: Callable[[_Factor, Array], Array], values: Array) -> Array:
+    def _combined(self, combine: Callable[[_Factor, Array], Array]) -> Array:
+        values = self.values
         for factor in self.factors:
             others = len(values) // factor.outcomes
             values = combine(factor, values.reshape(factor.outcomes, others, *values.shape[1:]))
         return values[0]
+
+    def as_divisor(self) -> "Cases":
+        """With 1 for 0 in the cases that are not natural, where it would spoil every derivative.
+
+        Past the end of a table, for one, two indices are clipped to the same row.
+        """
+        shape = self.values.shape[1:]
+        is_natural = jnp.ones((1, *shape), bool)
+        for factor in self.factors:
+            is_natural = (is_natural[:, None] & factor.is_natural()).reshape(-1, *shape)
+        return self._replace(values=jnp.where((self.values == 0) & ~is_natural, 1, self.values))
 
     def looked_up(self, look_up: Callable[[Array], Array]) -> "Cases":
         """After a selection of entries that is not known in advance. Its forks are new ones."""
@@ -112,8 +130,7 @@ class Cases(NamedTuple):
 
 
 def _pick(factor: _Factor, values: Array) -> Array:
-    outcomes = np.arange(factor.outcomes, dtype=np.int32).reshape(-1, *[1] * (values.ndim - 1))
-    taken = jnp.where(outcomes == factor.natural(), values, jnp.zeros((), values.dtype))
+    taken = jnp.where(factor.is_natural()[:, None], values, jnp.zeros((), values.dtype))
     return taken.any(0) if values.dtype == bool else taken.sum(0, dtype=values.dtype)
 
 

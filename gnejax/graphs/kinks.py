@@ -181,7 +181,7 @@ class Sided(CaseRun):
         result = self.graph.types[step.outputs[0]]
         x, edges, values = (jnp.asarray(a, result.dtype) for a in operands[:3])
         is_plain = edges.ndim == values.ndim == 1 and x.shape == result.shape
-        if not is_plain or len(edges) < 2 or any(inner.name == "rem" for inner in primal.steps):
+        if not is_plain or len(edges) < 2 or _has_step(primal, "rem", "transpose"):
             return self._step_by_step(step, origin)
         if len(edges) > _MOST_EDGES:
             return None
@@ -225,7 +225,8 @@ class Sided(CaseRun):
     def _hypot(self, step: Step, origin: Origin) -> list[Array] | None:
         legs = list(map(self._read, step.inputs))
         result, *others = self.graph.types_of(step.outputs)
-        if others or any(np.shape(a) not in ((), result.shape) for a in legs):
+        aligned = all(np.shape(a) in ((), result.shape) for a in legs)
+        if others or not aligned or _has_step(step.operation.primal, "transpose"):
             return None
         return [self.switches.norm(origin, jnp.stack(jnp.broadcast_arrays(*legs), -1))]
 
@@ -257,9 +258,14 @@ _RULES: dict[str, _Rule] = {
 }
 
 
+def _has_step(function: Graph, *names: str) -> bool:
+    """After `vmap`, a transpose shows that operands and result order their axes differently."""
+    return any(step.name in names for step in function.steps)
+
+
 def _where_defined(branch: Graph, operands: list[Any]) -> list[Any]:
     """The operands, with no derivative if the branch is undefined there: it would be NaN."""
-    if not any(step.name in PARTIAL_CURVES or step.name == "div" for step in branch.walk()):
+    if not any(step.name in PARTIAL_CURVES | {"div"} for step in branch.walk()):
         return operands
     results = replay(branch, *jax.lax.stop_gradient(operands))
     defined = jnp.stack([jnp.isfinite(result).all() for result in results]).all()

@@ -1,6 +1,6 @@
 """Recognise a Euclidean norm, however its sum of squares is written."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ def _of_sum(flow: "Flow", slot: int) -> Components | None:
     step, kind = flow.producers.get(slot), flow.graph.types[slot]
     if step is None or slot not in flow.varies or not jnp.issubdtype(kind.dtype, jnp.floating):
         return None
-    name, (first, *others) = step.name, step.inputs
+    name, first = step.name, step.inputs[0]
 
     def shaped(part: Array) -> Array:
         return jnp.broadcast_to(part, (*kind.shape, part.shape[-1]))
@@ -41,15 +41,31 @@ def _of_sum(flow: "Flow", slot: int) -> Components | None:
         if scaled is None or factor in flow.varies:
             return None
         return lambda read: shaped(scaled(read) * jnp.asarray(read(factor))[..., None] ** power)
-    if (inner := _of_sum(flow, first)) is None:
+    if name == "add":
+        parts = []
+        for term in _terms(flow, slot):
+            if (part := _of_sum(flow, term)) is None:
+                return None
+            parts.append(part)
+        return lambda read: jnp.concatenate([shaped(part(read)) for part in parts], -1)
+    if name not in ("reduce_sum", *RESHAPES) or (inner := _of_sum(flow, first)) is None:
         return None
-    if name == "add" and (second := _of_sum(flow, others[0])):
-        return lambda read: jnp.concatenate([shaped(inner(read)), shaped(second(read))], -1)
     if name == "reduce_sum":
         return lambda read: _to_last(inner(read), step.params["axes"])
-    if name in RESHAPES and np.prod(kind.shape) == np.prod(flow.graph.types[first].shape):
+    if np.prod(kind.shape) == np.prod(flow.graph.types[first].shape):
         return lambda read: inner(read).reshape(*kind.shape, -1)
     return None
+
+
+def _terms(flow: "Flow", total: int) -> Iterator[int]:
+    """Of a chain of additions, which may be long, without the zero that `sum` starts from."""
+    waiting = [total]
+    while waiting:
+        step = flow.producers.get(slot := waiting.pop())
+        if step is not None and step.name == "add":
+            waiting += step.inputs[::-1]
+        elif not _equals(flow, slot, 0):
+            yield slot
 
 
 def squared_axes(flow: "Flow", step: Step) -> Sequence[int] | None:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from collections.abc import Iterable
 
-import jax.numpy as jnp
+import numpy as np
 
 from gnejax.graphs.graph import INNER_SOLVE, Custom, Graph, Step, graphs_in, scan_parts
 from gnejax.graphs.norms import RESHAPES, Components, find_components, squared_axes
@@ -77,7 +77,7 @@ class Flow:
         if name in ("eq", "ne"):  # Of a value with itself, it is a test for NaN.
             return step.inputs[0] == step.inputs[1]
         if name == "abs":  # On JAX 0.10, `logsumexp` takes that of a sum of exponentials.
-            return self._is_never_negative(step.inputs[0])
+            return step.inputs[0] in self._never_negative
         return name in SMOOTH or (
             name == "convert_element_type" and graph.types[step.outputs[0]].inexact
         )
@@ -86,6 +86,8 @@ class Flow:
         """One that iterates, as an integrator does, is as smooth as its rule says."""
         if custom.label == INNER_SOLVE:  # An equilibrium has a kink where its active set changes.
             return False
+        if custom.label == "hypot":  # It is smooth if one leg is never zero.
+            return any(np.all(self.graph.constants.get(slot, 0) != 0) for slot in step.inputs)
         iterates = any(inner.name == "while" for inner in custom.primal.walk())
         known = iterates or custom.label.lstrip("_") in _SMOOTH_FUNCTIONS
         return known or not self.inside(step, custom.primal).rough
@@ -101,9 +103,11 @@ class Flow:
         )
         return slot not in self.graph.outputs and all(squared)
 
-    def _is_never_negative(self, slot: int) -> bool:
-        step = self.producers.get(slot)
-        if step is None or not jnp.issubdtype(self.graph.types[slot].dtype, jnp.floating):
-            return False
-        keeps_sign = step.name in _KEEP_SIGN and all(map(self._is_never_negative, step.inputs))
-        return step.name == "exp" or keeps_sign
+    @functools.cached_property
+    def _never_negative(self) -> set[int]:
+        """The slots of exponentials and their sums."""
+        slots: set[int] = set()
+        for step in self.graph.steps:
+            if step.name == "exp" or (step.name in _KEEP_SIGN and slots.issuperset(step.inputs)):
+                slots.update(step.outputs)
+        return slots

@@ -66,7 +66,7 @@ class Problem:
         self._gradient: Callable[[Array], Array] = lambda x: self.deviation(x, x)
         self.heeded: Array | bool = True  # The other rows read as 0.
         self.costless: Array | bool = False
-        self.rounding: Array | float = 1  # The barrier on a kink's side, against the usual one
+        self.smoothing: Array | float = 1  # The barrier on a kink's side, against the usual one
 
     def without_costs(self, dropped: Array) -> "Problem":
         """If `dropped`, the problem whose field is zero, even where the costs are undefined."""

@@ -23,6 +23,7 @@ from gnejax.optimality.stationary import Stationary, first_found, is_found
 from gnejax.optimality.status import Status
 from gnejax.optimality.witness import Witness
 from gnejax.solving.in_step import once
+from gnejax.solving.jumps import held_sides
 from gnejax.solving.kinks import concave_kinks, lifted_outcome, touched
 from gnejax.solving.loop import Lifting
 from gnejax.solving.recovery import carry_on, lifted_loop
@@ -117,9 +118,10 @@ class Checks(NamedTuple):
     def _verdict(
         self, data: Data, outcome: Outcome, refuted: Array, status: Array, better: Array
     ) -> Outcome:
-        retry = carry_on(
-            Problem(self.model, data), outcome._replace(x=better, kinks=None), self.tol
-        )
+        held, there = None, outcome._replace(x=better, kinks=None)
+        if outcome.retry.held is not None:
+            held = held_sides(Problem(self.model, data), there, self.tol)
+        retry = carry_on(self.model, outcome.retry, better, held)
         failed = _with_none_to_cross(outcome)._replace(status=status, retry=retry)
         return jax.tree.map(lambda a, b: jnp.where(refuted, a, b), failed, outcome)
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from gnejax.graphs.switches import Kind
 from gnejax.linalg.precision import closeness, finite, precision
+from gnejax.model.flat import Model
 from gnejax.model.problem import Problem
 from gnejax.optimality.roughness import probes_of, switches_and_reach
 from gnejax.optimality.solution import Outcome
@@ -49,9 +50,9 @@ def held_sides(problem: Problem, at: Outcome, tol: float) -> Array:
     return jnp.where(table.marks(Kind.FORCE), forces, jnp.where(on, kept, jnp.nan))
 
 
-def has_force(problem: Problem, held: Array) -> Array:
+def has_force(model: Model, held: Array) -> Array:
     """Whether any of these jumps holds a player."""
-    return (problem.model.form.side_table.marks(Kind.FORCE) & ~jnp.isnan(held)).any()
+    return (model.form.side_table.marks(Kind.FORCE) & ~jnp.isnan(held)).any()
 
 
 def onto_exact_sides(

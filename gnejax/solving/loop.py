@@ -79,7 +79,7 @@ class Lifting(NamedTuple):
 
     lower: Array
     upper: Array
-    rounding: Array
+    smoothing: Array  # See `Problem`.
 
 
 class State(NamedTuple):
@@ -165,7 +165,7 @@ class Loop:
         """Run rounds to the end, or for as long as `allowed(state, rounds so far)`."""
         if state.lifting is not None:
             problem = problem.restricted(None, state.lifting.lower, state.lifting.upper)
-            problem.rounding = state.lifting.rounding
+            problem.smoothing = state.lifting.smoothing
         primal_dual = isinstance(self.method, PrimalDual)
         if primal_dual:
             problem = problem.without_costs(state.aim == int(Aim.RESTORE))

@@ -27,7 +27,7 @@ from gnejax.optimality.stationary import is_found
 from gnejax.optimality.status import Status
 from gnejax.solving.doubts import with_distant_move, with_natural_sides
 from gnejax.solving.jumps import has_force, held_sides, onto_exact_sides
-from gnejax.solving.kinks import lifted_start
+from gnejax.solving.kinks import lifted_start, touched
 from gnejax.solving.loop import Aim, Descent, Lifting, Loop, State
 from gnejax.solving.starts import inside, restart
 
@@ -38,7 +38,7 @@ _UNDEFINED_ATTEMPTS = 4  # From the start, from either side of zero, and from a 
 _RESTORING_STEPS = 100  # Three times what a degenerate linear programme takes
 # The barrier on a kink's side rounds the kink. Attempts start with these strengths in turn. A step
 # that must turn many sharp kinks is cut short at each, but blunt ones may make it another game.
-_ROUNDINGS = (50.0, 0.1)
+_SMOOTHINGS = (50.0, 0.1)
 RESTART_STEPS = 50  # Newton mostly succeeds in this many steps or not at all.
 
 
@@ -65,18 +65,17 @@ def first_retry(model: Model, start: Array, restores: Array | bool = False) -> R
     )
 
 
-def carry_on(problem: Problem, better: Outcome, tol: float) -> Retry:
-    """From the point of `better`, after a stationary one was refuted. At NaN the solve is over.
+def carry_on(model: Model, retry: Retry, better: Array, held: Array | None) -> Retry:
+    """After a stationary point was refuted. Without a `better` one, the solve is over.
 
-    If a jump holds a player there, the game as written would only lead back.
+    If a jump holds a player there, as `held` says, the game as written would only lead back.
     """
-    each, retry = _per_start(problem.model), better.retry
-    held = None if retry.held is None else held_sides(problem, better, tol)
+    each = _per_start(model)
     return retry._replace(
-        start=better.x,
+        start=better,
         resumes=jnp.int32(each),
-        attempts=jnp.where(is_found(better.x), jnp.maximum(retry.attempts, each), _MOST_ATTEMPTS),
-        lifted=jnp.array(False) if held is None else has_force(problem, held),
+        attempts=jnp.where(is_found(better), jnp.maximum(retry.attempts, each), _MOST_ATTEMPTS),
+        lifted=jnp.array(False) if held is None else has_force(model, held),
         held=held,
         restores=jnp.array(False),
     )
@@ -218,14 +217,14 @@ class Recovery(NamedTuple):
         hopped = (failed.status == int(Status.STALLED)) | (failed.status == int(Status.CYCLING))
         x = jnp.where(hopped & (failed.retry.attempts == 0) & self.repaired, failed.x, x)
         turn = failed.retry.attempts // _per_start(self.model) + self.repaired
-        rounding = jnp.asarray(_ROUNDINGS, x.dtype)[turn % len(_ROUNDINGS)]
+        smoothing = jnp.asarray(_SMOOTHINGS, x.dtype)[turn % len(_SMOOTHINGS)]
         before, bounds = lifted_start(real, before._replace(x=x))
         opening = problem, problem.point(before.x), before, self._last_step(failed)
         state = self._lifted_loop.open(*opening)
         if failed.retry.held is not None:  # The point that a jump holds is not far.
-            warm = has_force(real, failed.retry.held) & (failed.retry.resumes > 0)
+            warm = has_force(self.model, failed.retry.held) & (failed.retry.resumes > 0)
             state = choose(warm, self._lifted_loop.open(*opening, failed.multipliers), state)
-        return failed._replace(history=None), state._replace(lifting=Lifting(*bounds, rounding))
+        return failed._replace(history=None), state._replace(lifting=Lifting(*bounds, smoothing))
 
     def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
         real, count = Problem(self.model, data), self.model.layout.size
@@ -235,20 +234,25 @@ class Recovery(NamedTuple):
         converged = new.status == int(Status.CONVERGED)
         kinks = Kinks(sides, jnp.zeros(sides.shape, bool))
         new = new._replace(x=x, size=size, suspect=converged, kinks=kinks)
-        merged = with_distant_move(real, self._merge(failed, new, converged & exact))
-        if merged.retry.held is None:
-            return merged
+        if failed.retry.held is None:
+            return with_distant_move(real, self._merge(failed, new, converged & exact))
+
+        # A jump that has held a player must still be one that rises, now that all have moved.
+        table, held = self.model.form.side_table, held_sides(real, new, self.tol)
+        pressed = table.marks(Kind.FORCE) & (sides != 0) & touched(real, new, self.tol)
+        solved = converged & exact & ~(pressed & jnp.isnan(held)).any()
+        merged = with_distant_move(real, self._merge(failed, new, solved))
+
         # It may have come to rest halfway up a jump. The next attempt then keeps to the foot.
+        assert state.lifting is not None
+        was_free = state.lifting.lower[count:] < state.lifting.upper[count:]
+        is_new = (table.marks(Kind.JUMP) & was_free & ~jnp.isnan(held)).any()
         halfway = new._replace(
             status=jnp.int32(Status.STALLED),
             residual=jnp.full_like(new.residual, jnp.inf),
             suspect=jnp.array(False),
-            retry=carry_on(real, new._replace(retry=merged.retry), self.tol),
+            retry=carry_on(self.model, merged.retry, x, held),
         )
-        assert state.lifting is not None and halfway.retry.held is not None
-        is_jump = self.model.form.side_table.marks(Kind.JUMP)
-        was_free = state.lifting.lower[count:] < state.lifting.upper[count:]
-        is_new = (was_free & ~jnp.isnan(halfway.retry.held) & is_jump).any()
         return choose(converged & ~exact & halfway.retry.lifted & is_new, halfway, merged)
 
     def _start(self, problem: Problem, failed: Outcome) -> tuple[Array, Outcome]:

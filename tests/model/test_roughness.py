@@ -44,6 +44,11 @@ SPELLINGS = {
     "interp by rows": lambda d: jax.vmap(jnp.interp)(
         jnp.stack([d, d - 1]), np.stack([KNOTS] * 2), jnp.maximum(np.stack([KNOTS] * 2), 0)
     )[0],
+    "interp by hand": lambda d: by_hand(d, jnp.asarray(KNOTS), jnp.maximum(KNOTS, 0)),
+    "interp by columns": lambda d: jax.vmap(lambda x: jnp.interp(x, KNOTS, KNOTS.clip(0)), 1)(
+        jnp.array([[d - 1, d], [d - 2, d - 3]])
+    )[1, 0],
+    "infinite entry": lambda d: jnp.minimum(jnp.maximum(d, 0), jnp.where(d > -5, np.inf, 0)),
     "switch": lambda d: jax.lax.switch((d > 0).astype(int), [lambda d: 0 * d, lambda d: d], d),
     "guarded branch": lambda d: jax.lax.cond(
         d > -1, lambda: jnp.maximum(jnp.sqrt(d + 1) ** 2 - 1, 0), lambda: 0.0
@@ -52,6 +57,13 @@ SPELLINGS = {
     "checkpoint": jax.checkpoint(lambda d: jnp.maximum(d, 0)),
 }
 KNOTS = np.array([-9.0, 0, 9])
+
+
+def by_hand(x, edges, values):
+    """Beyond the last edge, which no test reaches, it would divide zero by zero."""
+    i = jnp.searchsorted(edges, x)
+    slope = (values[i] - values[i - 1]) / (edges[i] - edges[i - 1])
+    return values[i - 1] + slope * (x - edges[i - 1])
 
 
 def sided(function, like=0.0):
@@ -99,6 +111,7 @@ NORMS = {
     "hypot": lambda u: jnp.hypot(*u),
     "product": lambda u: jnp.sqrt((u - 0) @ (u - 0)),
     "terms": lambda u: (u[0] ** 2 + u[1] * u[1]) ** 0.5,
+    "sum": lambda u: jnp.sqrt(sum(each**2 for each in u)),
     "weighted mean": lambda u: jnp.sqrt((2 * jnp.square(u)).mean()),
 }
 
@@ -129,6 +142,7 @@ def roughness_of(function):
         lambda x: jax.scipy.special.xlogy(x, x),
         lambda x: jnp.sqrt(x @ x + 0.01),
         lambda x: jnp.linalg.norm(x) ** 2,
+        lambda x: jnp.hypot(x, 0.1),
         lambda x: jnp.einsum("i,j->ij", x, x),
         lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
         lambda x: jnp.where(jnp.arange(3) > 0, 1, x),
@@ -137,6 +151,12 @@ def roughness_of(function):
 )
 def test_smooth_games_have_no_kinks(function):
     assert not roughness_of(function)
+
+
+def test_a_long_chain_of_additions_is_no_obstacle():
+    total = lambda x: sum([x[0] ** 2] * 1500)
+    runs = roughness_of(lambda x: jnp.sqrt(total(x)) + jnp.abs(total(x))).runs
+    assert [run.entries for run in runs] == [1500, 1, 1]
 
 
 @jax.custom_jvp

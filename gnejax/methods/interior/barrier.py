@@ -108,7 +108,7 @@ class Barrier:
         )
         work = take(work, layout.owner)
         if choosers.any():
-            work = jnp.where(choosers, problem.rounding * force * self.size, work)
+            work = jnp.where(choosers, problem.smoothing * force * self.size, work)
             rows = self.weights[: problem.model.rows]
             self.weights = jnp.concatenate([rows, _WEIGHT * work, _WEIGHT * work])
 
