@@ -22,7 +22,7 @@ from benchmarks.truth import ACCURACY, is_right, market_equilibrium
 
 CARS, STEPS, FIRMS, HOURS = 3, 20, 4, 48
 BATCH, SOLVES = 1024, 10_000
-RETRIED_SCENE = 1  # The first of `driving_scenes` that needs a second attempt
+RETRIED_SCENE = 2  # The first of `driving_scenes` that needs a second attempt
 NUDGE = 1e-6
 
 Check = Callable[[], Any]

@@ -124,7 +124,8 @@ class Suite:
                 for epigraph in (False, True)
             )
             written, epigraph = (
-                f"{duration(time)}, {steps} steps" for time, steps in (ours, theirs)
+                f"{duration(time) if time > 0 else 'fails'}, {steps} steps"
+                for time, steps in (ours, theirs)
             )
             work, ratio = f"CVaR by `maximum`, {SCENARIOS:,} scenarios, {name}", ours[0] / theirs[0]
             yield compare(work, written, f"Its epigraph form: {epigraph}", ratio, most=MOST_RATIO)

@@ -104,10 +104,10 @@ def test_strategies_have_any_units_and_far_bounds(units, far):
 def test_a_concave_player_keeps_only_its_global_minimum():
     # Its KKT points are -1, 0 and 2.
     follower = gx.Player(lambda x: (x[1] - x[0]) ** 2)
-    listed = enumerated(gx.Game([gx.Player(lambda x: -x[0] ** 2, lower=-1, upper=2), follower]))
+    listed = enumerated(gx.Game([gx.Player(lambda x: -(x[0] ** 2), lower=-1, upper=2), follower]))
     assert_same(listed.x, [[2, 2]])
     assert listed.proven and listed.exhaustive
-    assert not enumerated(gx.Game([gx.Player(lambda x: -x[0] ** 2, upper=2), follower])).proven
+    assert not enumerated(gx.Game([gx.Player(lambda x: -(x[0] ** 2), upper=2), follower])).proven
 
 
 def test_a_game_can_be_proven_to_have_none():
