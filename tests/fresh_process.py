@@ -17,4 +17,4 @@ def assert_runs(script, **settings):
         text=True,
         timeout=300,
     )
-    assert done.returncode == 0, done.stderr
+    assert done.returncode == 0, done.stdout + done.stderr

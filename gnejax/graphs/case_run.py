@@ -19,6 +19,7 @@ from gnejax.graphs.smoothness import Flow
 # A value that moves with the variables is blended beyond a few cases, or those of one table. A flag
 # cannot be, and a `select` among ten tiers makes one of 2¹⁰ cases.
 _FEW_CASES, _MOST_CASES = 8, 1024
+_MOST_ENTRIES = 2**22  # In all the cases of one array
 _MOST_COUNTED = 64  # Flags. The weight of each count depends on them all.
 
 
@@ -87,7 +88,8 @@ class CaseRun:
         if casewise.mixing - floats and (results := self._across_entries(step, operands)):
             return results
         casewise = settle(set(split) if not self._takes_cases(step) else casewise.mixing)
-        for positions, most in (moving, _FEW_CASES), (floats, _MOST_CASES), (split, _MOST_CASES):
+        room = min(_MOST_CASES, _MOST_ENTRIES // max(math.prod(kinds[0].shape), 1))
+        for positions, most in (moving, _FEW_CASES), (floats, room), (split, room):
             if casewise.count > max(most, largest):
                 casewise = settle(set(positions))
         if not split:

@@ -248,20 +248,28 @@ def _graph_of(jaxpr: Any, within: tuple[Any, ...] = ()) -> Graph:
 
 def _written_out(equation: Any) -> Any:
     """The jaxpr to put in an equation's place, or None if it is to be a step."""
-    name, params, specs = (
-        equation.primitive.name,
-        equation.params,
-        [v.aval for v in equation.invars],
-    )
+    name, params = equation.primitive.name, equation.params
     if name in PLAIN_CALLS:
         return None if _is_kept_whole(equation) else params[PLAIN_CALLS[name]]
     if name in _CUSTOM and _label(equation) == REVERSIBLE_WHILE:
         return params["call_jaxpr"]
     if equation.primitive is routine_p:
-        return jax.make_jaxpr(params["routine"].on_any_device)(*specs)
-    if type(composite := params.get("_prim")).__name__ in _EXPANDED:
-        return jax.make_jaxpr(composite.expand)(*jax.tree.unflatten(composite.in_tree, specs))
-    return None
+        return jax.make_jaxpr(params["routine"].on_any_device)(*(v.aval for v in equation.invars))
+    return _expanded(equation) if _composite_name(equation) in _EXPANDED else None
+
+
+def _composite_name(equation: Any) -> str:
+    return type(equation.params.get("_prim")).__name__
+
+
+def _expanded(equation: Any) -> Any:
+    """The jaxpr of a composite primitive."""
+    composite = equation.params["_prim"]
+
+    def flat(*operands: Any) -> Any:
+        return composite.expand(*jax.tree.unflatten(composite.in_tree, operands))
+
+    return jax.make_jaxpr(flat)(*(var.aval for var in equation.invars))
 
 
 def _is_kept_whole(equation: Any) -> bool:
@@ -276,9 +284,13 @@ def _operation(path: tuple[Any, ...]) -> tuple[Any, dict[str, Any]]:
     primitive, params = equation.primitive, equation.params
     if primitive.name == "jit":
         return Custom(graph_of(params["jaxpr"]), None, params["name"]), {}
-    if primitive.name not in _CUSTOM:
+    if _composite_name(equation) == "CustomVJPTraced":  # JAX 0.10 reads its flag too early to stop.
+        called, label = _expanded(equation), params["_prim"].traced.fun_name
+    elif primitive.name in _CUSTOM:
+        called, label = params["call_jaxpr"], _label(equation)
+    else:
         return primitive, map_params(params, (core.Jaxpr, core.ClosedJaxpr), graph_of)
-    primal, x64 = graph_of(params["call_jaxpr"]), jax.config.values["jax_enable_x64"]
+    primal, x64 = graph_of(called), jax.config.values["jax_enable_x64"]
 
     def trace_rule() -> Graph:
         def call(*inputs: Any) -> Any:
@@ -296,7 +308,7 @@ def _operation(path: tuple[Any, ...]) -> tuple[Any, dict[str, Any]]:
                     return rule
             return _record_rule(call, primal, _jvp_by_jacobian, held)
 
-    return Custom(primal, trace_rule, _label(equation)), {}
+    return Custom(primal, trace_rule, label), {}
 
 
 def _label(equation: Any) -> str:

@@ -24,9 +24,11 @@ from gnejax.graphs.smoothness import Flow
 from gnejax.graphs.switches import Run, Switches
 
 _MOST_EDGES = 512  # Of a table. Each query needs a side for every one, and a product to derive it.
+_MOST_SIDES = 2**17  # Of one table or sort. Even a solve that rests on none computes them all.
 _MOST_SORTED = 64  # Entries. Each side in a sorting network depends on most of the others.
 # What each comparison makes of the outcomes of one test, a > b or b > a, or of a <, =, > b
 _TESTS = {"gt": (0, 1), "le": (1, 0), "lt": (0, 1), "ge": (1, 0), "eq": (0, 1, 0), "ne": (1, 0, 1)}
+_NOT_IN_VAIN = ("callback", "debug_print", "ffi_call", "while")  # These may raise, or never end.
 _SIGNS = {"max": 1, "min": -1}
 
 
@@ -65,7 +67,7 @@ class Sided(CaseRun):
         results = self._rough(step) if step.outputs[0] in self.flow.rough else None
         if results is not None:
             return results
-        if step.name == "cond" and isinstance(self._values[step.inputs[0]], Cases):
+        if _is_plain_choice(step) and isinstance(self._values[step.inputs[0]], Cases):
             return self._on_cond(step)
         return self._plain(step)
 
@@ -73,7 +75,7 @@ class Sided(CaseRun):
         """The smooth form of a step, or None if it is to be evaluated as it is written."""
         if not any(map(self._moves, step.inputs)):
             return None
-        if step.name in ("scan", "cond"):
+        if step.name == "scan" or _is_plain_choice(step):
             return self._on_scan(step) if step.name == "scan" else self._on_cond(step)
         name = step.operation.label if isinstance(step.operation, Custom) else step.name
         rule = _RULES.get(name) if isinstance(step.operation, Custom) == (name in _CALLS) else None
@@ -168,7 +170,7 @@ class Sided(CaseRun):
             edges, queries = queries, edges
         rows, count = edges.shape[:-1], edges.shape[-1]
         fits = queries.shape == result.shape and rows == result.shape[: len(rows)]
-        if len(operands) > 2 or not fits or not 0 < count <= _MOST_EDGES:
+        if len(operands) > 2 or not fits or not _is_small_table(count, queries):
             return None
         edges = jnp.moveaxis(edges, -1, 0).reshape(count, *rows, *[1] * (queries.ndim - len(rows)))
         switches = jnp.where(edges[-1] >= edges[0], 1, -1) * (queries - edges)
@@ -183,7 +185,7 @@ class Sided(CaseRun):
         is_plain = edges.ndim == values.ndim == 1 and x.shape == result.shape
         if not is_plain or len(edges) < 2 or _has_step(primal, "rem", "transpose"):
             return self._step_by_step(step, origin)
-        if len(edges) > _MOST_EDGES:
+        if not _is_small_table(len(edges), x):
             return None
         switches, passed, pieces = linear_pieces(x, edges, values, *ends_of(primal, operands))
         return [(self.switches.outcomes(origin, switches, passed) * pieces).sum(0)]
@@ -208,7 +210,8 @@ class Sided(CaseRun):
     def _sort(self, step: Step, origin: Origin) -> list[Array] | None:
         a = self._read(step.inputs[0])
         axis = step.params["dimension"] if step.name == "sort" else step.params.get("axis", -1)
-        if len(step.inputs) > 1 or a.shape[axis] > _MOST_SORTED:
+        is_small = a.shape[axis] <= _MOST_SORTED and a.size * np.log2(a.shape[axis]) <= _MOST_SIDES
+        if len(step.inputs) > 1 or not is_small:
             return None
         rows = self.switches.sorted(origin, jnp.moveaxis(a, axis, 0))
         if step.name == "sort":
@@ -256,6 +259,18 @@ _RULES: dict[str, _Rule] = {
     "sqrt": Sided._norm,
     "top_k": Sided._sort,
 }
+
+
+def _is_small_table(edges: int, queries: Array) -> bool:
+    return 0 < edges <= _MOST_EDGES and edges * queries.size <= _MOST_SIDES
+
+
+def _is_plain_choice(step: Step) -> bool:
+    """Whether it is a `cond` whose branches can all be run, whichever is taken."""
+    if step.name != "cond" or step.params.get("branches_platforms"):
+        return False
+    names = (inner.name for branch in step.params["branches"] for inner in branch.walk())
+    return not any(name.endswith(_NOT_IN_VAIN) for name in names)
 
 
 def _has_step(function: Graph, *names: str) -> bool:

@@ -72,8 +72,9 @@ class Checks(NamedTuple):
             lifted = lifted_outcome(outcome, kinks.sides)
             kinks = kinks._replace(concave=on & concave_kinks(Lifted.of(self.model), data, lifted))
         found = [cheaper, way_down(at, trust_curvature)]
+        # A short step may clear a jump too, but only a point on the jump can be held there.
         if has_distant_moves(self.model):
-            found.append(at.better(outcome.retry.start))
+            found.insert(1, at.better(outcome.retry.start))
         if self.model.form.rough:
             found.append(way_across(at))
         better = first_found(jnp.stack(found))

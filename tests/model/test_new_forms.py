@@ -28,3 +28,14 @@ def test_kinks_are_seen_and_solved_with_every_flag_on():
         np.testing.assert_allclose(found, [24, 1], rtol=1e-8)
     """
     assert_runs(script, **dict.fromkeys(FLAGS, "1"))
+
+
+def test_the_tracing_tests_pass_with_the_flags_that_jax_itself_works_with():
+    """It can neither differentiate nor batch a `scan` of the new form, as these tests do."""
+    script = """
+        import sys, pytest
+
+        files = ["model/test_roughness.py", "model/test_structure.py"]
+        sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", *files]))
+    """
+    assert_runs(script, **dict.fromkeys(FLAGS[:-1], "1"))

@@ -138,7 +138,7 @@ def roughness_of(function):
         jax.nn.softmax,
         jax.nn.log_softmax,
         jax.nn.gelu,
-        jax.scipy.stats.norm.cdf,
+        jax.scipy.special.erf,
         lambda x: jax.scipy.special.xlogy(x, x),
         lambda x: jnp.sqrt(x @ x + 0.01),
         lambda x: jnp.linalg.norm(x) ** 2,
@@ -151,6 +151,24 @@ def roughness_of(function):
 )
 def test_smooth_games_have_no_kinks(function):
     assert not roughness_of(function)
+
+
+def test_a_branch_that_calls_the_host_runs_only_when_it_is_taken():
+    def refuse(x):
+        raise AssertionError
+
+    def checked(d):
+        fail = lambda: jax.pure_callback(refuse, jax.ShapeDtypeStruct((), d.dtype), d)
+        return jax.lax.cond(d > 100, fail, lambda: d)
+
+    run, _ = sided(lambda d: jnp.maximum(checked(d), 0))
+    assert run(3.0, None)[0] == 3
+
+
+def test_a_huge_table_is_left_as_it_is():
+    edges = np.arange(1000.0)
+    roughness = roughness_of(lambda x: jnp.interp(x, edges, edges**2))
+    assert (roughness.sides, [each.operation for each in roughness.opaque]) == (0, ["interp"])
 
 
 def test_a_long_chain_of_additions_is_no_obstacle():
