@@ -98,7 +98,15 @@ def survey(at: Stationary) -> tuple[Array, Array, Array]:
 
 
 def _slope(problem: Problem, x: Array, y: Array) -> Array:
-    return problem.model.form.deviate(problem.env, jnp.clip(y, problem.lower, problem.upper), x)[1]
+    """That of the game itself, since y may lie beyond a kink.
+
+    Where a branch far from x overflows, the branches that x lies on stand in.
+    """
+    form, y = problem.model.form, jnp.clip(y, problem.lower, problem.upper)
+    slope = form.deviate(problem.env._replace(sides=None), y, x)[1]
+    if problem.env.sides is None:
+        return slope
+    return jnp.where(jnp.isnan(slope), form.deviate(problem.env, y, x)[1], slope)
 
 
 def _blocked(at: Stationary, way: Array) -> Array:
