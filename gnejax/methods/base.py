@@ -79,6 +79,10 @@ class Method(abc.ABC):
         """What `init` gave, adapted to a start from an earlier solution with these multipliers."""
         return memory
 
+    def damped(self, memory: Any) -> Any:
+        """The first memory, adapted so that steps stay short until the error is small."""
+        return memory
+
     def reach(self, memory: Any, scales: Scales) -> Array:
         """The judge projects the step `reach * F`. A method may choose it and reuse the result."""
         return scales.metric
@@ -111,6 +115,10 @@ class PrimalDual(Method):
         On a problem that is `costless`, it should seek the least violation, with the multipliers
         of that search.
         """
+        return jnp.array(False)
+
+    def met_nonconvexity(self, memory: Any) -> Array:
+        """Whether some player's problem was not convex at one of its last iterates."""
         return jnp.array(False)
 
 

@@ -64,7 +64,7 @@ class Newton(PrimalDual):
         return _Memory(
             at=at,
             errors=Errors(x, x, rows),
-            regularisation=Regularisation(jnp.zeros((), x.dtype), jnp.int32(self.first_caution)),
+            regularisation=Regularisation.first(x.dtype, self.first_caution),
             record=Record.empty(x.dtype),
             jams=Jams.first(at),
             warmth=Warmth.of(False, x.dtype),
@@ -84,6 +84,13 @@ class Newton(PrimalDual):
 
     def is_stuck(self, memory: _Memory) -> Array:
         return memory.stuck
+
+    def met_nonconvexity(self, memory: _Memory) -> Array:
+        return memory.regularisation.caution > 0
+
+    def damped(self, memory: _Memory) -> _Memory:
+        regularisation = memory.regularisation._replace(damped=jnp.array(True))
+        return memory._replace(regularisation=regularisation)
 
     def step(self, problem: Problem, memory: _Memory, view: View) -> Move:
         # Pose the perturbed conditions, in the units of the point in view.
@@ -153,7 +160,8 @@ def _centre(barrier: Barrier, memory: _Memory) -> tuple[_Memory, Direction]:
 
 def _aim(barrier: Barrier, memory: _Memory, live: Array) -> tuple[_Memory, Direction]:
     """The Newton direction."""
-    system = NewtonSystem(barrier, memory.at, memory.errors, whole=memory.warmth.left > 0)
+    whole, damped = memory.warmth.left > 0, memory.regularisation.damped
+    system = NewtonSystem(barrier, memory.at, memory.errors, whole=whole, damped=damped)
     direction, found = regularised_direction(
         system, memory.regularisation, live & barrier.view.live
     )

@@ -21,6 +21,10 @@ _LOCAL = (
     "The check was local, as not every player is provably convex. "
     "Run verify() to look for a better distant strategy."
 )
+_NOT_CONVEX = (
+    "Not every player is provably convex, so the game may have no equilibrium, or one that this "
+    "start does not lead to. Search from many starts with solve_batch()."
+)
 
 
 class _Place(NamedTuple):
@@ -60,7 +64,7 @@ class Diagnosis:
             dict.fromkeys(note for place in self.places for note in self._name(place, near))
         )
         doubtful = status == Status.CYCLING and not (convex or named or found)
-        return found + named[:_SHOWN] + ["The game may have no equilibrium."] * doubtful
+        return found + named[:_SHOWN] + [_NOT_CONVEX] * doubtful
 
     def _name(self, place: _Place, near: np.ndarray) -> list[str]:
         if not place.switches:

@@ -51,6 +51,8 @@ class Retry(NamedTuple):
     attempts: Array
     lifted: Array  # Whether the next one solves for the kinks' sides too
     restores: Array  # Whether it must first look for a feasible point
+    damps: Array  # Whether it carries on from the last point instead, with damped steps
+    has_damped: Array  # Whether one has done so
     if_refuted: Array  # The status to give to a stationary point that is no minimum
     held: Array | None  # The sides and forces of the jumps that `start` lies on, or NaN
 

@@ -35,7 +35,7 @@ from gnejax.solving.derivatives import tangents
 from gnejax.solving.direct import Direct
 from gnejax.solving.doubts import with_distant_move, with_natural_sides
 from gnejax.solving.loop import Aim, Descent, Loop, State
-from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry
+from gnejax.solving.recovery import RESTART_STEPS, Recovery, first_retry, needs_damping
 from gnejax.solving.warm import Sized, Start, Warm, row_multipliers, warm_size
 
 _MOST_STEPS = 2**31 - 2  # Steps and the rows of a history are counted in 32 bits.
@@ -205,6 +205,8 @@ class Plan:
     def _close(self, data: Data, before: Outcome, state: State) -> Outcome:
         problem = self.main.loop.problem(data)
         outcome = self.main.loop.close(problem, state, before)
+        damps = needs_damping(self.main.loop, before, state)
+        outcome = outcome._replace(retry=outcome.retry._replace(damps=damps))
         if self._has_params:
             is_noise = _has_stalled(outcome) & (state.error <= closeness(outcome.x.dtype, self.tol))
             outcome = outcome._replace(suspect=outcome.suspect | is_noise)

@@ -6,21 +6,25 @@ begins with them at zero. The others begin at scattered points. Until a feasible
 each is preceded by a search for one, which is what reports `INFEASIBLE`. In a game with kinks,
 every other attempt solves for their sides too. A failed attempt leaves the earlier verdict
 standing, which says more about the start that the user gave.
+
+One more attempt comes between these, if Newton's first long one fails where a player is not convex.
+It carries on from that point with damped steps.
 """
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from gnejax.graphs.switches import Kind
-from gnejax.methods.base import Method
+from gnejax.methods.base import Method, PrimalDual
 from gnejax.methods.newton import Newton
 from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
-from gnejax.model.problem import Data, Problem
+from gnejax.model.problem import Data, Point, Problem
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found
@@ -40,6 +44,8 @@ _RESTORING_STEPS = 100  # Three times what a degenerate linear programme takes
 # that must turn many sharp kinks is cut short at each, but blunt ones may make it another game.
 _SMOOTHINGS = (50.0, 0.1)
 RESTART_STEPS = 50  # Newton mostly succeeds in this many steps or not at all.
+_DAMPED_STEPS = 100  # More gain little, and the attempts after it need steps too.
+_GAVE_UP = np.array([Status.OUT_OF_STEPS, Status.STALLED, Status.CYCLING], np.int32)
 
 
 class _CautiousNewton(Newton):
@@ -60,6 +66,8 @@ def first_retry(model: Model, start: Array, restores: Array | bool = False) -> R
         attempts=jnp.int32(0),
         lifted=jnp.array(bool(model.form.sides)),
         restores=jnp.asarray(restores),
+        damps=jnp.array(False),
+        has_damped=jnp.array(False),
         if_refuted=jnp.int32(Status.NOT_A_MINIMUM),
         held=jnp.full(model.form.sides, jnp.nan, start.dtype) if can_hold else None,
     )
@@ -78,7 +86,27 @@ def carry_on(model: Model, retry: Retry, better: Array, held: Array | None) -> R
         lifted=jnp.array(False) if held is None else has_force(model, held),
         held=held,
         restores=jnp.array(False),
+        damps=jnp.array(False),
     )
+
+
+def needs_damping(loop: Loop, before: Outcome, end: State) -> Array:
+    """Whether an attempt was long and gave up where a player is not convex, with none damped yet.
+
+    Shifted steps can creep towards a point that one player would leave, were another not to follow
+    at once. An equilibrium may be near, which undamped steps overshoot and a new start loses.
+    """
+    method, memory = loop.method, end.walk.memory
+    if not isinstance(method, PrimalDual) or loop.model.form.sides:
+        return jnp.array(False)
+    # Where the rows are in the way, a feasible point is needed first.
+    gave_up = (end.standing.status == _GAVE_UP).any() & ~method.is_stuck(memory)
+    was_long = end.walk.steps - before.steps > RESTART_STEPS
+    return gave_up & was_long & method.met_nonconvexity(memory) & ~before.retry.has_damped
+
+
+def _restores_next(retry: Retry) -> Array:
+    return retry.restores & ~retry.damps
 
 
 def _per_start(model: Model) -> int:
@@ -96,10 +124,10 @@ class Recovery(NamedTuple):
         return self._is_due(outcome) & outcome.retry.lifted
 
     def is_restore_due(self, outcome: Outcome) -> Array:
-        return self._is_due(outcome) & ~outcome.retry.lifted & outcome.retry.restores
+        return self._is_due(outcome) & ~outcome.retry.lifted & _restores_next(outcome.retry)
 
     def is_retry_due(self, outcome: Outcome) -> Array:
-        return self._is_due(outcome) & ~outcome.retry.lifted & ~outcome.retry.restores
+        return self._is_due(outcome) & ~outcome.retry.lifted & ~_restores_next(outcome.retry)
 
     def _is_due(self, outcome: Outcome) -> Array:
         status, each = outcome.status, _per_start(self.model)
@@ -186,14 +214,24 @@ class Recovery(NamedTuple):
     def _open_retry(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         problem = self._loop.problem(data)
         x, before = self._start(problem, failed)
-        state = self._loop.open(problem, problem.point(x), before, self._last_step(failed))
+        point = problem.point(jnp.where(failed.retry.damps, failed.x, x))
+        state = self._loop.open(problem, point, before, self._last_step(failed))
+        state = choose(failed.retry.damps, self._damped(problem, point, before), state)
         return failed._replace(history=None), state
+
+    def _damped(self, problem: Problem, point: Point, before: Outcome) -> State:
+        """The first state of the damped attempt, which is a warm start."""
+        last_step = before.steps + jnp.minimum(_DAMPED_STEPS, self.max_steps - before.steps)
+        state = self._loop.open(problem, point, before, last_step, before.multipliers)
+        memory = self.method.damped(state.walk.memory)
+        return state._replace(walk=state.walk._replace(memory=memory))
 
     def _close_retry(self, data: Data, failed: Outcome, state: State) -> Outcome:
         problem = self._loop.problem(data)
         new = with_natural_sides(problem, self._loop.close(problem, state, failed), self.tol)
         converged = new.status == int(Status.CONVERGED)
-        is_first = failed.retry.attempts + 1 == _per_start(self.model)
+        damped = failed.retry.damps
+        is_first = (failed.retry.attempts + 1 == _per_start(self.model)) & ~damped
 
         def was(status: Status) -> Array:
             return failed.status == int(status)
@@ -207,8 +245,11 @@ class Recovery(NamedTuple):
         new = choose(telling & ~converged & state.started, old_verdict, new)
         merged = self._merge(failed, new, converged | is_first | was(Status.NON_FINITE))
         restores = (merged.status == int(Status.NON_FINITE)) & (not self.repaired)
-        merged = merged._replace(retry=merged.retry._replace(restores=restores))
-        return with_distant_move(problem, merged)
+        # The damped attempt takes no other's turn.
+        after_damped = failed.retry._replace(damps=jnp.array(False), has_damped=jnp.array(True))
+        damps = is_first & needs_damping(self._loop, failed, state)
+        retry = choose(damped, after_damped, merged.retry._replace(restores=restores, damps=damps))
+        return with_distant_move(problem, merged._replace(retry=retry))
 
     def _open_lift(self, data: Data, failed: Outcome) -> tuple[Outcome, State]:
         real, problem = Problem(self.model, data), self._lifted_loop.problem(data)

@@ -6,7 +6,7 @@ give the whole matrix the inertia that it has in a monotone game. A game of conv
 shifted, whether it is monotone or not.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,11 @@ _ASYMMETRY = 1e-6  # Less than this, against the curvature, is rounding.
 class Regularisation(NamedTuple):
     shift: Array
     caution: Array  # For how many more steps the whole matrix's inertia counts
+    damped: Array  # Whether each step has the proximal term of `NewtonSystem` too
+
+    @classmethod
+    def first(cls, dtype: Any, caution: int) -> "Regularisation":
+        return cls(shift=jnp.zeros((), dtype), caution=jnp.int32(caution), damped=jnp.array(False))
 
 
 class _Search(NamedTuple):
@@ -50,7 +55,7 @@ def regularised_direction(
     parity_only = ~symmetric & ~dominant & bool(system.barrier.problem.model.equality.any())
 
     def attempt(search: _Search) -> _Search:
-        shift, caution = search.found
+        shift, caution = search.found.shift, search.found.caution
         solver = system.factorise(shift)
         surplus = jnp.int32(0) if solver.surplus is None else solver.surplus.sum()
         stable = jnp.where(parity_only, surplus % 2, surplus) == 0
@@ -69,9 +74,10 @@ def regularised_direction(
         )
         first = jnp.where(last.shift > 0, _DECAY * last.shift, _FIRST)
         shift = jnp.where(enough, shift, jnp.where(shift > 0, _GROWTH * shift, first))
-        return _Search(Regularisation(shift, caution), direction, ~enough, search.tries + 1)
+        found = last._replace(shift=shift, caution=caution)
+        return _Search(found, direction, ~enough, search.tries + 1)
 
-    none = Regularisation(jnp.zeros_like(last.shift), jnp.maximum(last.caution - 1, 0))
+    none = last._replace(shift=jnp.zeros_like(last.shift), caution=jnp.maximum(last.caution - 1, 0))
     start = _Search(none, Direction.still(system.at), live, jnp.int32(0))
     end = jax.lax.while_loop(lambda search: search.going, attempt, start)
     return end.direction, end.found

@@ -20,16 +20,26 @@ _SHORTEST = 1e-3  # Of its size: the length that a variable near zero is given
 _LEAST_GAP = 1e-10  # Keeps a variable on which nothing acts from swamping its rows.
 _TIE = 0.6  # The proximal term of a kink's side, as a power of the tolerance
 _DAMPING = 1e-8  # Without costs, this keeps x from drifting where the rows leave it free.
+# The proximal term of a damped step, against the error. At the largest error, a variable's own
+# force then moves it by a tenth of its size. Values from 3 to 30 do about equally well.
+_PROXIMAL = 10.0
 
 
 class NewtonSystem:
     """A `shift` adds that many times 1 / metric to every own curvature.
 
+    Args:
+        damped: Whether to add a proximal term in proportion to the error, as Levenberg and
+            Marquardt do. Far from an answer the step then follows the field, even where a cost has
+            hardly any curvature, and near one it is Newton's.
+
     Attributes:
         whole: Whether the step will be taken whole, whatever boundary it crosses.
     """
 
-    def __init__(self, barrier: Barrier, at: Iterate, errors: Errors, whole: Array) -> None:
+    def __init__(
+        self, barrier: Barrier, at: Iterate, errors: Errors, whole: Array, damped: Array
+    ) -> None:
         self.barrier, self.at, self._errors, self.whole = barrier, at, errors, whole
         self.norms = barrier.norms(at, errors)
         stiffness = jnp.where(barrier.paired, at.price / at.slack, 0)
@@ -37,6 +47,8 @@ class NewtonSystem:
         give = jnp.where(barrier.paired, at.slack / at.price, 0)
         self._ridge = barrier.parts(give)[0] + barrier.softness
         self._stiffness = self._natural_stiffness()
+        strength = _PROXIMAL * jnp.minimum(self.norms.error, 1)
+        self._proximal = jnp.where(damped, strength * barrier.force / barrier.size, 0)
 
     def _natural_stiffness(self) -> Array:
         """The terms of each variable's stationarity condition, over its length."""
@@ -51,9 +63,9 @@ class NewtonSystem:
         return (terms + gap * barrier.parts(barrier.weights)[1] / length) / length
 
     def diagonal(self, shift: Array | float) -> tuple[Array, Array]:
-        """What the bounds and the shift add to the Hessian, and the metric of the sum."""
+        """What the bounds, the shift and damping add to the Hessian, and the metric of the sum."""
         metric = self.barrier.view.scales.metric
-        diagonal = self._below + self._above + shift / metric
+        diagonal = self._below + self._above + shift / metric + self._proximal
         return diagonal, jnp.where(self.barrier.movable, 1 / (1 / metric + diagonal), 0)
 
     def factorise(self, shift: Array) -> kkt.Solver:
