@@ -95,6 +95,8 @@ def solve_batch(
     weights = as_weights(weights, model.layout, batched=True)
     if weights.ndim == 2:
         sizes["weights"] = len(weights)
+    if x0 is None and starts is None and sizes:
+        x0 = game._default_start(params)
     x0, each = _starts(model, x0, may_share=bool(sizes))
     if each:
         sizes["x0"] = len(jax.tree.leaves(x0)[0])

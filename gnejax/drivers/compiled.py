@@ -5,9 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from gnejax.drivers.deadline import checked_limit, deadline_in
 from gnejax.drivers.leading import plan_for
 from gnejax.drivers.single import Single
-from gnejax.drivers.solve import require_room, solve_lane
+from gnejax.drivers.solve import require_room, solve_watched
 from gnejax.execution.choice import choosing
 from gnejax.execution.settings import Settings
 from gnejax.execution.tracers import is_staging, is_traced
@@ -29,17 +30,19 @@ def compile(
     tol: float | None = None,
     max_steps: int | None = None,
     history: bool = False,
+    time_limit: float | None = None,
 ) -> "Solver":
     """Compile every stage of a solve now, for a program that cannot wait later.
 
-    The arguments are those of `solve`. `x0`, `params` and `weights` become the solver's defaults.
-    JAX's persistent cache is used if it is on.
+    The arguments are those of `solve`. `x0`, `params`, `weights` and `time_limit` become the
+    solver's defaults. JAX's persistent cache is used if it is on.
 
     Returns:
-        A function `solver(x0=None, *, params=None, weights=None)`. It takes any kind of start,
-        never compiles, even when the solve fails, and gives the same bits for the same arguments.
+        A function `solver(x0=None, *, params=None, weights=None, time_limit=None)`. It takes any
+        kind of start, and never compiles, even when the solve fails. Unless its time runs out, it
+        gives the same bits for the same arguments.
     """
-    return Solver(game, x0, params, weights, (method, tol, max_steps, history))
+    return Solver(game, x0, params, weights, (method, tol, max_steps, history), time_limit)
 
 
 class Solver:
@@ -52,10 +55,11 @@ class Solver:
         params: Any,
         weights: Any,
         options: tuple[Method | None, float | None, int | None, bool],
+        time_limit: float | None = None,
     ) -> None:
         if is_traced((x0, params, weights)) or is_staging():
             raise TypeError("Call compile outside jit, vmap and grad.")
-        self._game, self._weights = game, weights
+        self._game, self._weights, self._time_limit = game, weights, checked_limit(time_limit)
         self._settings = Settings.current()
         with self._settings.applied(), choosing(True):
             model, data = bind(game, params, weights)
@@ -72,11 +76,20 @@ class Solver:
             programs += Single(self._warm, data, as_start(model, blank)).programs()
             for program in programs:
                 program.compilation.start()
+            game._rehearse(blank, params)
             for program in programs:
                 program.compilation.wait()
 
-    def __call__(self, x0: Any = None, *, params: Any = None, weights: Any = None) -> Solution:
+    def __call__(
+        self,
+        x0: Any = None,
+        *,
+        params: Any = None,
+        weights: Any = None,
+        time_limit: float | None = None,
+    ) -> Solution:
         """As `solve`. A dict of `params` may name only what differs from those of `compile`."""
+        deadline = deadline_in(self._time_limit if time_limit is None else time_limit)
         if self._params is not None:
             params = self._params if params is None else merge(self._params, params)
         with self._settings.applied(), choosing(True):
@@ -86,8 +99,11 @@ class Solver:
                     "These params have other types than the solver was compiled for, such as a "
                     "float in place of an integer. Pass params of these types to compile."
                 )
+            if x0 is None and self._x0 is None:
+                x0 = self._game._default_start(params)
             start: Start = self._x0 if x0 is None else as_start(model, x0)
-            return solve_lane(self._warm if isinstance(start, Warm) else self._cold, data, start)
+            plan = self._warm if isinstance(start, Warm) else self._cold
+            return solve_watched(plan, data, start, deadline)
 
     def __repr__(self) -> str:
         return f"Solver({self._game!r})"

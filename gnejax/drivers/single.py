@@ -4,16 +4,20 @@ A stage is traced when a solve first needs it. One with a loop has three program
 can pause, and so that stages with the same loop share it.
 """
 
+import contextlib
 import functools
 import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gnejax.drivers.deadline import Deadline, Duration
 from gnejax.drivers.sequencer import run_stages
+from gnejax.execution.choice import choice_on
 from gnejax.execution.function import on_device
 from gnejax.execution.jaxprs import largest_array
 from gnejax.execution.packing import Packed
@@ -23,6 +27,7 @@ from gnejax.execution.tracing import trace
 from gnejax.linalg.pivoting import Tableau
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome, Solution, arrange
+from gnejax.optimality.status import Status
 from gnejax.solving.loop import Descent, Loop, State
 from gnejax.solving.plan import Conclusion, Plan
 from gnejax.solving.warm import Start
@@ -32,6 +37,7 @@ _SLICE_GROWTH = 4  # The most from one slice's rounds to the next's
 # Each slice gets fresh memory from the system. In a game so large that a round fills a slice, that
 # takes half as long as the round.
 _LEAST_ROUNDS = 4
+_HALT = np.int32(0)  # In place of a number of rounds: judge the last iterate, and stop there.
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
@@ -39,13 +45,24 @@ Show = Callable[[int, float], None]  # Is told the steps and the residual
 class Single:
     """One solve whose arguments can be looked at."""
 
-    def __init__(self, plan: Plan, data: Data, x0: Start, show: Show | None = None) -> None:
+    def __init__(
+        self,
+        plan: Plan,
+        data: Data,
+        x0: Start,
+        show: Show | None = None,
+        deadline: Deadline | None = None,
+    ) -> None:
         self._plan, self._data, self._x0, self._show = plan, data, x0, show
+        self._deadline, self._is_late = deadline, False
         self._settings = Settings.current()
         self._last: Conclusion
 
     def solution(self) -> Solution:
-        solution = self._solve().solution
+        solution: Any = self._solve().solution
+        if self._is_late:
+            status, no = jax.device_put((np.int32(Status.OUT_OF_TIME), np.False_))
+            solution = solution.replace(status=status, converged=no, normalized=no)
         return solution if isinstance(solution.flat, Array) else jax.device_put(solution)
 
     def outcome(self) -> Outcome:
@@ -67,8 +84,14 @@ class Single:
             given = self._x0
         else:
             given = self._last.for_later
-        self._last = self._stage(number, given)(self._data, given, self._show)
-        return np.asarray(self._last.due)
+        stage = self._stage(number, given)
+        if self._deadline is None:
+            self._last = stage(self._data, given, self._show)
+        elif number <= plan.main_number or self._deadline.leaves_time_for(*stage.least_work):
+            self._last, self._is_late = stage.until(self._deadline, self._data, given, self._show)
+        else:
+            self._is_late = True
+        return np.asarray(len(plan.stages) if self._is_late else self._last.due)
 
     def programs(self) -> list[Program]:
         """All that this solve could need, whatever happens. The last returns a `Conclusion`."""
@@ -86,11 +109,13 @@ class Single:
         """For the direct solve. None if the game is not strongly monotone. The last one is kept."""
         direct, leaves = self._plan.direct, jax.tree.leaves(self._data)
         assert direct is not None
-        matrices = [np.asarray(leaves[i]).tobytes() for i in direct.reads(self._data)]
+        with self._clock_stopped():
+            tabulate, read = self._tabulate(), direct.reads(self._data)
+        matrices = [np.asarray(leaves[i]).tobytes() for i in read]
         last: dict[str, Any] = self._kept("tableau", dict)
         known, tableau = last.get("tableau", (None, None))
         if known != matrices:
-            tableau = on_device(self._tabulate()(self._data))
+            tableau = on_device(tabulate(self._data))
             tableau = tableau if np.asarray(tableau.monotone) else None
             last["tableau"] = matrices, tableau
         return tableau
@@ -102,7 +127,16 @@ class Single:
 
     def _stage(self, number: int, given: Any) -> "_Whole | _InParts":
         key = self._plan, number, jax.tree.structure(given)
-        return self._kept(key, lambda: self._trace_stage(number, given))
+        with self._clock_stopped():
+            stage = self._kept(key, lambda: self._trace_stage(number, given))
+            if self._deadline is not None and choice_on(self._settings.on_cpu):
+                for program in stage.programs:
+                    program.compilation.wait()
+        return stage
+
+    def _clock_stopped(self) -> contextlib.AbstractContextManager[None]:
+        """Tracing and compiling cannot be cut short, so they do not count against a deadline."""
+        return contextlib.nullcontext() if self._deadline is None else self._deadline.paused()
 
     def _trace_stage(self, number: int, given: Any) -> "_Whole | _InParts":
         plan, run = self._plan, self._plan.stages[number].run
@@ -154,13 +188,22 @@ class _Whole:
     """A stage that is one program."""
 
     def __init__(self, program: Program) -> None:
-        self.programs = [program]
+        self.programs, self.least_work = [program], [Duration()]
 
     def __call__(self, data: Data, given: Any, show: Show | None) -> Conclusion:
         found = self.programs[0](data, given)
         if show is not None:
             show(int(found.solution.steps), float(found.solution.residual))
         return found
+
+    def until(
+        self, deadline: Deadline, data: Data, given: Any, show: Show | None
+    ) -> tuple[Conclusion, bool]:
+        """The conclusion, and that it was not cut short."""
+        with self.least_work[0].timed():
+            found = self(data, given, show)
+            jax.block_until_ready(found.due)
+        return found, False
 
 
 class _Paced:
@@ -169,6 +212,7 @@ class _Paced:
     def __init__(self, program: Program) -> None:
         self.program, self.rounds = program, 1
         self.took_one_slice = False  # The last time
+        self.one_round, self.halting = Duration(), Duration()
 
     def adapt(self, seconds: float, used_up: bool) -> None:
         if used_up or seconds > _SLICE:
@@ -182,6 +226,8 @@ class _InParts:
     def __init__(self, open_: Program, loop: _Paced, close: Program) -> None:
         self._open, self._loop, self._close = open_, loop, close
         self.programs = [open_, loop.program, close]
+        self._opening, self._closing = Duration(), Duration()
+        self.least_work = [self._opening, loop.one_round, loop.halting, self._closing]
 
     def __call__(self, data: Data, given: Any, show: Show | None) -> Conclusion:
         """Waiting for a result takes as long as a small solve.
@@ -205,7 +251,32 @@ class _InParts:
         loop.took_one_slice = slices == 1
         return self._close(data, before, state) if early is None else early
 
+    def until(
+        self, deadline: Deadline, data: Data, given: Any, show: Show | None
+    ) -> tuple[Conclusion, bool]:
+        """The conclusion, and whether the deadline cut it short.
+
+        It runs a round at a time, and halts while there is still time to close.
+        """
+        loop, running, halts = self._loop, True, False
+        with self._opening.timed():
+            data, before, state = jax.block_until_ready(self._open(data, given))
+        while running:
+            halts |= not deadline.leaves_time_for(loop.one_round, loop.halting, self._closing)
+            rounds, work = (_HALT, loop.halting) if halts else (np.int32(1), loop.one_round)
+            with work.timed():
+                state, (status, steps, residual) = loop.program(data, state, rounds)
+                running = State.is_running(np.asarray(status))
+            if show is not None:
+                show(int(np.asarray(steps)), float(np.asarray(residual)))
+        with self._closing.timed():
+            found = self._close(data, before, state)
+            jax.block_until_ready(found.due)
+        return found, halts and np.asarray(status) == Status.OUT_OF_STEPS
+
 
 def _advance(loop: Loop, data: Data, packed: Packed, rounds: Array) -> tuple[Packed, Any]:
-    state = loop.run(data, packed.unpack(), rounds)
+    state = packed.unpack()
+    last_step = jnp.where(rounds == _HALT, state.walk.steps, state.last_step)
+    state = loop.run(data, state._replace(last_step=last_step), jnp.maximum(rounds, 1))
     return Packed.of(state), (state.standing.status, state.walk.steps, state.walk.residual)

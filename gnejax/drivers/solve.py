@@ -4,12 +4,13 @@ import contextlib
 from typing import Any
 
 from gnejax import memory
+from gnejax.drivers.deadline import Deadline, deadline_in, require_clock
 from gnejax.drivers.followers import solve_inside
-from gnejax.drivers.leading import plan_for
+from gnejax.drivers.leading import LeadersPlan, plan_for
 from gnejax.drivers.meshes import on_any_mesh
 from gnejax.drivers.progress import Steps
 from gnejax.drivers.routine import as_routine
-from gnejax.drivers.single import Single
+from gnejax.drivers.single import Show, Single
 from gnejax.execution.choice import choosing
 from gnejax.execution.function import on_device
 from gnejax.execution.tracers import is_staging, is_traced
@@ -39,6 +40,7 @@ def solve(
     history: bool = False,
     progress: bool = False,
     compile: bool | None = None,
+    time_limit: float | None = None,
 ) -> Solution:
     """Find an equilibrium. Works under `jit`, `vmap`, `grad` and `jvp`.
 
@@ -57,19 +59,36 @@ def solve(
         compile: True waits for XLA, and False keeps to NumPy. By default a CPU starts on NumPy, and
             compiles in the background once the work repays it. The two agree to rounding. Your own
             `jit` always compiles.
+        time_limit: In seconds, after which the status is `OUT_OF_TIME`. Tracing and waiting for XLA
+            do not count. It needs a plain call.
 
     Returns:
         A `Solution`. Failure is a status, not an exception: check `converged`.
     """
     with choosing(compile):
         model, data = bind(game, params, weights)
-        start = as_start(model, x0)
+        start = as_start(model, game._default_start(params) if x0 is None else x0)
         plan = plan_for(model, method, tol, max_steps, history, isinstance(start, Warm))
         require_room(plan)
+        deadline = deadline_in(time_limit)
         if progress and can_look(data, start):
             with contextlib.closing(Steps()) as steps:
-                return Single(plan, data, start, steps.show).solution()
-        return solve_lane(plan, data, start)
+                return solve_watched(plan, data, start, deadline, steps.show)
+        return solve_watched(plan, data, start, deadline)
+
+
+def solve_watched(
+    plan: Plan, data: Data, x0: Start, deadline: Deadline | None, show: Show | None = None
+) -> Solution:
+    """As `solve_lane`, with a look at the clock and the progress between rounds."""
+    if deadline is None and show is None:
+        return solve_lane(plan, data, x0)
+    require_clock(can_look(data, x0))
+    if deadline is not None and isinstance(plan, LeadersPlan):
+        raise ValueError(
+            "time_limit cannot interrupt a game whose costs call solve. Limit it with max_steps."
+        )
+    return Single(plan, data, x0, show, deadline).solution()
 
 
 def require_room(plan: Plan) -> None:

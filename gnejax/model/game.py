@@ -176,6 +176,13 @@ class Game:
             raise ValueError(f"flat has shape {flat.shape}, but needs (..., {self._layout.size}).")
         return self._layout.unflatten(flat)
 
+    def _default_start(self, params: Any) -> Any:
+        """The `x0` for these `params`, which may be a batch. None leaves it to the solver."""
+        return None
+
+    def _rehearse(self, solution: Any, params: Any) -> None:
+        """Call each method that runs a program between solves, so that `compile` covers it."""
+
     def __getstate__(self) -> dict[str, Any]:
         # The traced functions travel, and the receiver compiles them again.
         params = self._forms.template.portable(self._params)

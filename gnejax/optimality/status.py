@@ -14,6 +14,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 5
     NON_FINITE = 6
     NOT_A_MINIMUM = 7
+    OUT_OF_TIME = 8
 
     @property
     def message(self) -> str:
@@ -44,5 +45,9 @@ _MESSAGES = {
     Status.NOT_A_MINIMUM: (
         "The point is stationary, but some player can lower its cost. Try other starts; "
         "verify() names the player."
+    ),
+    Status.OUT_OF_TIME: (
+        "The time ran out before an answer was found and checked. Raise time_limit, start warm, "
+        "or use a solver from compile()."
     ),
 }
