@@ -5,6 +5,7 @@
 Everything is float64 with default settings. The game is the driving game of `sparse_games.py`.
 """
 
+import collections
 import functools
 import importlib.util
 from collections.abc import Iterator
@@ -19,6 +20,7 @@ from benchmarks import dynamic_peers as peers
 from benchmarks.measuring import (
     Row,
     compare,
+    counting_compilations,
     duration,
     measure_compiled,
     print_table,
@@ -34,6 +36,11 @@ REPEATS = 3  # Of a short timing, whose median is taken
 AS_FAST = 1.1  # Two timings of one program differ by about this.
 CHANGE = 0.01  # A small one: this share of the way to another random scene
 LINEAR_GAMES = 10
+# Ten thousand steps under each limit. Every tenth scene starts with two cars too close to part.
+HURRIED_RUNS, JAMMED, LIMITS, ON_TIME = 200, 10, (0.005, 0.02), 0.999
+NOISE = np.array(
+    [0.01, 0.01, 0.002, 0.02]
+)  # On each car's position, heading and speed at each step
 
 
 class Suite:
@@ -114,6 +121,43 @@ class Suite:
             *("", "", "None breaks a limit", "**no**" if broken else "yes"),
         )
 
+    def deadline(self) -> Iterator[Row]:
+        self._cold(self.scenes[0])
+        cold = [timed(functools.partial(self._cold, scene)) for scene in self.scenes]
+        one_step = sum(seconds for seconds, _ in cold) / sum(int(found.steps) for _, found in cold)
+        gx.dynamic.simulate(self.game, 1, disturbance=np.zeros((1, CARS, 4)), time_limit=1)
+        for limit in LIMITS:
+            with counting_compilations() as compiled:
+                runs = [self._hurried(number, limit) for number in range(HURRIED_RUNS)]
+            seconds = np.concatenate([run.seconds for run in runs])
+            endings = collections.Counter(np.concatenate([run.status for run in runs]).tolist())
+            listed = ", ".join(f"{n:,} {gx.Status(code).name}" for code, n in endings.most_common())
+            on_time = (seconds <= limit + one_step).mean()
+            yield Row(
+                f"{len(seconds):,} noisy steps with a limit of {duration(limit)}: {listed}",
+                f"{on_time:.2%} on time; slowest {duration(seconds.max())}; "
+                f"{len(compiled)} compiled",
+                f"The limit and one solver step, of {duration(one_step)}",
+                *(
+                    "",
+                    f"≥ {ON_TIME:.1%}, none",
+                    "yes" if on_time >= ON_TIME and not compiled else "**no**",
+                ),
+            )
+
+    def _hurried(self, number: int, limit: float) -> gx.dynamic.Simulation:
+        scene = self.scenes[number % SCENES]
+        if number % JAMMED == 0:
+            start = np.array(scene["start"])
+            start[1, :2] = start[0, :2] + 1
+            scene = scene | {"start": start}
+        noise = NOISE * np.random.default_rng(number).normal(size=(STEPS, CARS, 4))
+        plan = gx.compile(self.game)(params=scene)  # Made before the cars set off, in no hurry
+        x0 = plan if plan.converged else None
+        return gx.dynamic.simulate(
+            self.game, STEPS, x0, params=scene, disturbance=noise, time_limit=limit
+        )
+
     def feedback(self) -> Iterator[Row]:
         gaps, seconds = [], []
         for seed in range(LINEAR_GAMES):
@@ -130,7 +174,7 @@ class Suite:
         )
 
 
-ROWS = ("written", "warm", "receding", "limits", "feedback")
+ROWS = ("written", "warm", "receding", "limits", "deadline", "feedback")
 PEERS = {"receding": "casadi", "feedback": "nashopt"}
 
 

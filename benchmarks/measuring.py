@@ -2,6 +2,7 @@
 
 import argparse
 import concurrent.futures
+import contextlib
 import importlib.metadata
 import multiprocessing
 import os
@@ -10,7 +11,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -58,6 +59,22 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - began)
     return float(np.median(seconds)), result
+
+
+@contextlib.contextmanager
+def counting_compilations() -> Iterator[list[str]]:
+    """JAX's own record of what it traces, lowers and compiles, on any thread."""
+    events: list[str] = []
+
+    def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
+        if event.startswith("/jax/core/compile/"):
+            events.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def in_fresh_process(function: Callable[..., Any], *arguments: Any, compiled: bool = True) -> Any:

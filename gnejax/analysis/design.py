@@ -126,7 +126,7 @@ def design(
     first = jax.tree.map(lambda *each: np.asarray(np.clip(*each)), first, low, high)
     x0 = x0.x if isinstance(x0, Solution) else x0
     start = None if x0 is None else model.layout.flatten(x0, "x0")
-    cold = model.cache.function(cold_starts, plan)(setting, first, start)
+    cold = model.cache.function(cold_starts, game, plan)(setting, first, start)
     objective = objective_for(plan, loss, optimizer, setting, first, cold)
 
     def advance(at: Trial, target: Any) -> tuple[Trial | None, int]:

@@ -19,6 +19,7 @@ from gnejax.execution.tracing import trace
 from gnejax.graphs.graph import record
 from gnejax.graphs.recast import alike
 from gnejax.methods.parts.feasibility import default_start
+from gnejax.model.game import Game
 from gnejax.model.problem import Data, Problem
 from gnejax.optimality.solution import Solution
 from gnejax.solving.plan import Plan
@@ -138,11 +139,15 @@ def objective_for(
     return objective
 
 
-def cold_starts(plan: Plan, setting: Setting, chosen: Any, x0: Array | None) -> Array:
+def cold_starts(game: Game, plan: Plan, setting: Setting, chosen: Any, x0: Array | None) -> Array:
     """For each scenario, `x0` or else the default start."""
 
     def start(data: Data) -> Array:
-        return default_start(Problem(plan.model, data)) if x0 is None else x0
+        if x0 is not None:
+            return x0
+        if (own := game._default_start(data.env.params)) is not None:
+            return plan.model.layout.flatten(own, "x0")
+        return default_start(Problem(plan.model, data))
 
     return _each_case(start, plan, setting, chosen)
 

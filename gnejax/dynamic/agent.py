@@ -43,12 +43,15 @@ class Agent(Limits):
         cost: `cost(x, u)`, a scalar for one step.
         control: The shape of its control at one step, or a pytree of shapes.
         dynamics: `dynamics(state, control)`, its own next state from its own state and control.
-            Leave it out if the game has one shared state.
+            If the game has a `dt`, it is that state's rate of change. Leave it out if the game has
+            one shared state.
         terminal_cost: `terminal_cost(x)`, of the last state.
-        lower: `{"state": ..., "control": ...}`, or just one of the two. Each broadcasts to all T
-            steps, or is a function of `params`. The starting state is exempt.
+        lower: `{"state": ..., "control": ..., "change": ...}`, or just some of these. Each
+            broadcasts to all T steps, or is a function of `params`. The starting state is exempt.
         upper: Likewise.
         name: Used in messages and plots.
+        change_cost: `change_cost(change)`, a further scalar for each step. The *change* is its own
+            control less that of the step before, which for step 0 is in `params["last_control"]`.
     """
 
     cost: Function
@@ -58,3 +61,9 @@ class Agent(Limits):
     lower: Any = None
     upper: Any = None
     name: str | None = None
+    change_cost: Function | None = dataclasses.field(default=None, kw_only=True)
+
+    @property
+    def _bounds_change(self) -> bool:
+        sides = self.lower, self.upper
+        return any(isinstance(side, dict) and side.get("change") is not None for side in sides)

@@ -1,7 +1,7 @@
 """A game over a horizon, and what can be done with its plans."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,36 @@ import numpy as np
 from jax import Array
 
 from gnejax.dynamic.agent import Agent, Function, Limits
+from gnejax.dynamic.closed_loop import ClosedLoop
+from gnejax.dynamic.integration import Integrator
 from gnejax.dynamic.motion import Motion
-from gnejax.dynamic.stages import Params, Plans, Stages, at, controls_of, prepend
+from gnejax.dynamic.policy import Policy
+from gnejax.dynamic.stages import (
+    Params,
+    Plans,
+    Stages,
+    as_controls,
+    at,
+    controls_of,
+    prepend,
+    ravelled,
+)
 from gnejax.dynamic.transcription import Rows, Transcription, one_step_on
+from gnejax.execution.cache import Cache
+from gnejax.execution.function import Function as Traced
+from gnejax.execution.tracers import is_traced
+from gnejax.graphs.nested import is_recording
+from gnejax.methods.parts.feasibility import default_start
 from gnejax.model.arrays import as_precise_floats, whole_number
 from gnejax.model.game import Game, resolve
 from gnejax.model.layout import label_of
+from gnejax.model.problem import Problem, bind
 from gnejax.optimality.solution import Multipliers, Solution
+
+# Against the start, or 1. States that coast further are unstable, and would mislead the scales.
+_RUNAWAY = 1e4
+
+_Answer = TypeVar("_Answer", Solution, Policy)
 
 
 class DynamicGame(Game):
@@ -38,6 +61,12 @@ class DynamicGame(Game):
         params: A dict of further parameters. If given, every function takes `params` last.
         timed: If true, every function but a bound takes the step's number t first. It counts
             from `params["time"]`, which is 0 by default.
+        dt: The length of a step in continuous time: a number, or a function of `params`. The
+            dynamics then return the state's rate of change, and RK4 integrates them with the
+            controls held. If they are timed, their t takes fractions within the step.
+        substeps: How many steps of RK4 make one step of the game.
+        last_control: Each agent's control before step 0, for costs and bounds on its change. It
+            is zero by default, and becomes `params["last_control"]`.
     """
 
     def __init__(
@@ -54,11 +83,22 @@ class DynamicGame(Game):
         terminal_equality: Function | None = None,
         params: Params | None = None,
         timed: bool = False,
+        dt: Any = None,
+        substeps: int = 1,
+        last_control: Any = None,
     ) -> None:
         labels = _labels(agents, shared=dynamics is not None)
         self._horizon = whole_number(horizon, "horizon", least=1)
-        stages = Stages(tuple(agents), labels, dynamics, bool(timed), params is not None)
+        stages = Stages(
+            agents=tuple(agents),
+            labels=labels,
+            dynamics=dynamics,
+            timed=bool(timed),
+            takes_params=params is not None,
+            integrator=Integrator.of(dt, substeps),
+        )
         defaults = _defaults(params, start, stages)
+        defaults |= _memory(last_control, defaults, stages)
         shared = Limits(
             state_inequality=state_inequality,
             control_inequality=control_inequality,
@@ -66,13 +106,16 @@ class DynamicGame(Game):
             terminal_inequality=terminal_inequality,
             terminal_equality=terminal_equality,
         )
-        written = Transcription(stages, self._horizon, shared)
-        players = [written.player(v, stages.start(v, defaults)) for v in range(len(agents))]
+        written = Transcription(stages, self._horizon, shared, defaults)
+        players = [written.player(v) for v in range(len(agents))]
         inequality, equality = map(written.constraint, ("inequality", "equality"))
         super().__init__(players, inequality, equality, defaults)
         self._rows, self._anchored = written.rows, written.anchored
         self._layout.stepwise, self._layout.row_spans = True, written.spans
         self._motion = Motion(stages, defaults)
+        self._closed_loop = ClosedLoop(
+            stages, self._motion, defaults, written.beyond_control_bounds()
+        )
 
     @property
     def horizon(self) -> int:
@@ -84,46 +127,103 @@ class DynamicGame(Game):
 
         Args:
             controls: Each agent's controls, which broadcast to all steps. By default zero, or the
-                nearest bound.
+                nearest bound. Or `controls(t, x)`, which returns them for step t of the plan.
             params: As for `solve_batch`. If any has a batch axis, so does the result.
         """
-        model, values, has_axis = resolve(self, params, batched=True)
+        if callable(controls):  # It may read other Python variables at each call.
+            steered = Traced(lambda _, p: self._steered(controls, p))
+            return self._for_each_scene(lambda _: steered, None, params)
         if controls is not None:
             controls = self._motion.checked(controls, self._horizon)
-        program = model.cache.function(DynamicGame._rollout, self)
-        if any(jax.tree.leaves(has_axis)):
-            program = jax.vmap(program, (None, jax.tree.map(lambda a: 0 if a else None, has_axis)))
-        return program(controls, values)
+        return self._for_each_scene(
+            lambda cache: cache.function(DynamicGame._rollout, self), controls, params
+        )
+
+    def _for_each_scene(self, program: Callable[[Cache], Any], given: Any, params: Any) -> Any:
+        """`program(cache)(given, p)`, for each `p` in what may be a batch."""
+        model, values, has_axis = resolve(self, params, batched=True)
+        return over_scenes(program(model.cache), has_axis)(given, values)
 
     def _rollout(self, controls: Any, p: Params) -> Plans:
         if controls is None:
             model, _, _ = resolve(self, p)
             idle = self.unflatten(jnp.clip(0.0, *model.form.bounds(model.env(p))))
             controls = controls_of(idle)
+        return self._steered(lambda t, _: at(controls, t), p)
 
-        def step(state: Any, now: tuple[Any, Any]) -> tuple[Any, Any]:
-            return (self._motion.advance(p, now[0], state, now[1]),) * 2
+    def _steered(self, policy: Function, p: Params) -> Plans:
+        """The plans in which `policy(t, x)` gives the controls."""
 
-        _, later = jax.lax.scan(
-            step, p["start"], (np.arange(self._horizon, dtype=np.int32), controls)
+        def step(state: Any, t: Any) -> tuple[Any, tuple[Any, Any]]:
+            u = self._motion.checked(policy(t, state))
+            return (moved := self._motion.advance(p, t, state, u)), (moved, u)
+
+        _, (later, controls) = jax.lax.scan(
+            step, p["start"], np.arange(self._horizon, dtype=np.int32)
         )
-        plans = self._motion.plans(prepend(p["start"], later), controls)
-        return (plans[0] | {"anchor": later}, *plans[1:]) if self._anchored else plans
+        return self._with_anchor(self._motion.plans(prepend(p["start"], later), controls))
 
-    def shift(self, solution: Solution, params: Any = None) -> Solution:
+    def _with_anchor(self, plans: Plans) -> Plans:
+        if not self._anchored:
+            return plans
+        return (plans[0] | {"anchor": at(plans[0]["state"], slice(1, None))}, *plans[1:])
+
+    def _default_start(self, params: Any) -> Any:
+        if is_recording():  # A leader's graph is read for kinks, and a start has no place in it.
+            return None
+        return self._for_each_scene(
+            lambda cache: cache.function(DynamicGame._coasting, self), None, params
+        )
+
+    def _coasting(self, _: None, p: Params) -> Plans:
+        """The default rollout, unless it runs away or is undefined."""
+        p = jax.lax.stop_gradient(p)
+        plans = self._rollout(None, p)
+        states = ravelled([plan["state"] for plan in plans], self._horizon + 1)
+        is_tame = jnp.abs(states).max() <= _RUNAWAY * jnp.maximum(jnp.abs(states[0]).max(), 1)
+        in_the_box = default_start(Problem(*bind(self, p)))
+        flat = jnp.where(is_tame, self._layout.flatten(plans, "x"), in_the_box)
+        return self.unflatten(jax.lax.stop_gradient(flat))
+
+    def _rehearse(self, solution: Solution, params: Any) -> None:
+        plans = self._default_start(params)
+        self.rollout(params=params)
+        self.rollout(controls_of(plans), params)
+        self.shift(solution, self.next_params(solution, self.params["start"], params))
+
+    def next_params(self, solution: Any, start: Any, params: Params | None = None) -> Params:
+        """The `params` of the next solve, once each agent has applied its first control.
+
+        They have the new start, that control as `"last_control"`, and the `"time"` a step later,
+        as far as the game has these.
+
+        Args:
+            solution: Of one solve. Its first controls are those that were applied.
+            start: The state that was reached.
+            params: Those of that solve.
+        """
+        _, values, _ = resolve(self, params)
+        controls = controls_of(_of_one_solve(solution).x)
+        applied = at(controls if is_traced(controls) else jax.device_get(controls), 0)
+        return {**(params or {}), **self._motion.after_step(values, applied, start)}
+
+    def shift(self, solution: _Answer, params: Any = None) -> _Answer:
         """One solve's plans and multipliers a step later, as a warm start for the next solve.
 
         The last control is held for one more step. Only `x`, `flat` and `multipliers` change.
 
         Args:
-            solution: Of one solve.
-            params: Those of the next solve.
+            solution: Of one solve. A `Policy` is shifted likewise, with its gains.
+            params: Those of the next solve, as from `next_params`.
         """
-        if not isinstance(solution, Solution) or np.ndim(solution.status):
-            raise TypeError(
-                "solution must be the Solution of one solve. For a batch, use jax.vmap."
+        self._layout.flatten(_of_one_solve(solution).x, "solution.x")
+        if self._motion.remembers and "last_control" not in (params or {}):
+            raise ValueError(
+                "This game minds the change of its controls, so the next solve needs "
+                "params['last_control']. Take its params from game.next_params(solution, start)."
             )
-        self._layout.flatten(solution.x, "solution.x")
+        if isinstance(solution, Policy):
+            return solution._shifted()
         model, values, _ = resolve(self, params)
         x, flat, multipliers = model.cache.function(DynamicGame._shift, self)(
             solution.x, solution.multipliers, values
@@ -179,6 +279,19 @@ def require_dynamic(game: Any) -> None:
         raise TypeError(f"game must be a DynamicGame, not {type(game).__name__}.")
 
 
+def over_scenes(function: Callable[[Any, Params], Any], has_axis: Any) -> Callable[..., Any]:
+    """`function(given, p)`, mapped over the leaves of `p` that have a batch axis, if any do."""
+    if not any(jax.tree.leaves(has_axis)):
+        return function
+    return jax.vmap(function, (None, jax.tree.map(lambda a: 0 if a else None, has_axis)))
+
+
+def _of_one_solve(solution: _Answer) -> _Answer:
+    if not isinstance(solution, Solution | Policy) or np.ndim(solution.status):
+        raise TypeError("solution must be the Solution of one solve. For a batch, use jax.vmap.")
+    return solution
+
+
 def _labels(agents: Any, shared: bool) -> list[str]:
     """How messages refer to the agents, which are checked."""
     if not isinstance(agents, Sequence) or not agents:
@@ -214,6 +327,19 @@ def _defaults(params: Any, start: Any, stages: Stages) -> Params:
         if (len(start) if isinstance(start, tuple) or np.ndim(start) else 0) != agents:
             raise ValueError(f"start must list one state for each of the {agents} agents.")
     return {"start": start, **({"time": np.int32(0)} if stages.timed else {}), **(params or {})}
+
+
+def _memory(last_control: Any, defaults: Params, stages: Stages) -> Params:
+    """The entry of `params` for the controls before step 0, if the game needs one."""
+    if not stages.remembers:
+        if last_control is not None:
+            raise ValueError("last_control is unused: no Agent has a change_cost or change bound.")
+        return {}
+    if "last_control" in defaults:
+        raise ValueError("params has an entry 'last_control'. Pass it as last_control= instead.")
+    examples = [stages.control(v) for v in range(len(stages.agents))]
+    given = examples if last_control is None else last_control
+    return {"last_control": _as_state(as_controls(given, "last_control", examples, stages.labels))}
 
 
 def _as_state(value: Any) -> Any:

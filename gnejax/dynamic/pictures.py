@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from gnejax.dynamic.game import DynamicGame, require_dynamic
+from gnejax.dynamic.policy import Policy
 from gnejax.dynamic.simulation import Simulation
 from gnejax.dynamic.stages import Plans, at
 from gnejax.methods.base import number_between
@@ -39,7 +40,7 @@ def plot(
 
     Args:
         game: The game.
-        result: A `Solution`, a `Simulation`, or an `x`.
+        result: A `Solution`, a `Policy`, a `Simulation`, or an `x`.
         position: Two indices into one ravelled state, for a path in the plane, or one index, to
             draw that entry against the step. Or a function of one state that returns a number, a
             point, or `(bodies, 2)` points. By default the first two entries, or the only one.
@@ -130,11 +131,11 @@ def animate(
 def _scene(game: DynamicGame, result: Any, position: Any, radius: float | None) -> _Scene:
     require_dynamic(game)
     failed = np.zeros(0, int)
-    if isinstance(result, Simulation | Solution):
+    if isinstance(result, Simulation | Solution | Policy):
         if np.ndim(result.status) > isinstance(result, Simulation):
             raise ValueError("result is a batch. Pick one lane to draw.")
         failed = np.flatnonzero(~np.asarray(result.converged))
-    x = result.x if isinstance(result, Simulation | Solution) else result
+    x = result.x if isinstance(result, Simulation | Solution | Policy) else result
     if not isinstance(result, Simulation):
         x = game.unflatten(game._layout.flatten(x, "result"))
     paths, in_plane = _paths(game, jax.device_get(x), position)

@@ -73,7 +73,7 @@ def status_of(stage: Stage, values: Array) -> Array:
     own = matrix * (stage.owns.T @ stage.owns)
     return first_failure(
         (jnp.isfinite(matrix).all(), Status.NON_FINITE),
-        (_is_positive_definite(own), Status.NOT_A_MINIMUM),
+        (is_positive_definite(own), Status.NOT_A_MINIMUM),
         (condition * jnp.finfo(rows.dtype).eps < _SINGULAR, Status.STALLED),
     )
 
@@ -89,13 +89,11 @@ def first_failure(*checks: tuple[Array, Status | Array]) -> Array:
 def solve(matrix: Array, b: Array) -> Array:
     """As `jnp.linalg.solve`, but safe under `vmap` on a CPU. `b` is a matrix."""
 
-    def by_columns(matrix: Array) -> Callable[[Any, Array], Array]:
-        return lambda _, b: jax.vmap(lu_solver(matrix), 1, 1)(b)
+    def solver(matrix: Array) -> Callable[[Any, Array], Array]:
+        return lambda _, b: lu_solver(matrix)(b)
 
     fixed = jax.lax.stop_gradient(matrix)
-    return jax.lax.custom_linear_solve(
-        lambda x: matrix @ x, b, by_columns(fixed), by_columns(fixed.T)
-    )
+    return jax.lax.custom_linear_solve(lambda x: matrix @ x, b, solver(fixed), solver(fixed.T))
 
 
 def symmetric(matrices: Array) -> Array:
@@ -106,7 +104,7 @@ def _congruent(factor: Array, forms: Array) -> Array:
     return jnp.einsum("ji,vjk,kl->vil", factor, forms, factor)
 
 
-def _is_positive_definite(matrix: Array) -> Array:
+def is_positive_definite(matrix: Array) -> Array:
     """Whether every pivot of an elimination is positive, by more than its rounding."""
 
     def eliminate(rest: Array, k: Array) -> tuple[Array, Array]:

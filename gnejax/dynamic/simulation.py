@@ -2,28 +2,35 @@
 
 import contextlib
 import dataclasses
+import time
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from gnejax.drivers.deadline import checked_limit, require_clock
 from gnejax.drivers.progress import Progress
 from gnejax.dynamic.failure import guarded
 from gnejax.dynamic.game import DynamicGame, require_dynamic
+from gnejax.dynamic.ilq.solve import FeedbackSolver
 from gnejax.dynamic.stages import Plans, at, prepend, shaped_like
-from gnejax.dynamic.stepping import Now, Stepper
+from gnejax.dynamic.stepping import Now, OpenLoop, Record, Stepper, WithFeedback
+from gnejax.execution.choice import choosing
 from gnejax.execution.program import Program
 from gnejax.execution.settings import Settings, plain_context
 from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.methods.base import Method
-from gnejax.model.arrays import as_floats, float_type, whole_number
+from gnejax.model.arrays import whole_number
 from gnejax.model.flat import Model
 from gnejax.model.problem import Data, bind
-from gnejax.optimality.solution import Multipliers, Solution
-from gnejax.solving.warm import as_start
 
 _SHOWN = 10
+
+_Steps = Iterator[
+    tuple[Record, float | None]
+]  # Each with the seconds of its solve, if it was timed
 
 
 @jax.tree_util.register_dataclass
@@ -34,13 +41,16 @@ class Simulation:
     Attributes:
         x: For each agent, `{"state": ..., "control": ...}`: the states that were reached, the
             start included, and the controls that were applied.
-        solutions: A batch with each step's `Solution`, so `[t]` holds the plans made at step t.
+        solutions: A batch with each step's `Solution`, or `Policy`, so `[t]` holds the plans made
+            at step t.
         age: For each step, how many solves in a row had failed. It is 0 where the plan was new.
+        seconds: How long each solve took, if there was a `time_limit`.
     """
 
     x: Plans
-    solutions: Solution
+    solutions: Any
     age: Array
+    seconds: np.ndarray | None = None
 
     @property
     def status(self) -> Array:
@@ -84,6 +94,8 @@ def simulate(
     tol: float | None = None,
     max_steps: int | None = None,
     progress: bool | None = None,
+    time_limit: float | None = None,
+    feedback: bool = False,
 ) -> Simulation:
     """Play a game with a receding horizon.
 
@@ -97,7 +109,7 @@ def simulate(
     Args:
         game: The game.
         steps: How many steps to play.
-        x0: The start of the first solve, or a `Solution`. By default `game.rollout()`.
+        x0: The start of the first solve, a `Solution` or a `Policy`. By default `game.rollout()`.
         params: As in `solve`. Its "start" is the first state.
         disturbance: Added to the state after each step, unforeseen by the agents. It is laid out
             like `params["start"]`, with a leading axis of `steps` on each array.
@@ -106,72 +118,96 @@ def simulate(
         tol: As in `solve`.
         max_steps: As in `solve`, for each step.
         progress: Whether to draw a bar. By default, on long work in a terminal or notebook.
+        time_limit: As in `solve`, for each step. Everything is then compiled before the first.
+        feedback: Whether each step's plans come from `solve_feedback`. After a failure the agents
+            then keep to their last laws, which still react to the state.
     """
     require_dynamic(game)
-    steps = whole_number(steps, "steps", least=1)
+    steps, seconds = whole_number(steps, "steps", least=1), checked_limit(time_limit)
     model, data = bind(game, params, weights)
     if disturbance is not None:
         disturbance = shaped_like(data.env.params["start"], disturbance, "disturbance", (steps,))
-    x0 = game.rollout(params=params) if x0 is None else x0
-    as_start(model, x0)  # Checks it
-    x, prices = (x0.x, x0.multipliers) if isinstance(x0, Solution) else (x0, _no_prices(model))
-    plans = game.unflatten(model.layout.flatten(x, "x0"))
-    prices = jax.tree.map(lambda leaf: as_floats(leaf, "x0.multipliers"), prices)
-    first = Now(data.env.params, data.weights, plans, prices, np.int32(0))
-    stepper = Stepper(game, method, tol, max_steps)
-    if is_traced((data, first, disturbance)) or is_staging():
+    stepper: Stepper = OpenLoop(game, method, tol, max_steps)
+    if feedback:
+        if method is not None or weights is not None:
+            raise ValueError("With feedback, simulate takes neither a method nor weights.")
+        stepper = WithFeedback(FeedbackSolver.of(game, model, tol, max_steps))
+    kept = stepper.first(model, data, x0)
+    first = Now(params=data.env.params, weights=data.weights, kept=kept, age=np.int32(0))
+
+    can_look = not (is_traced((data, first, disturbance)) or is_staging())
+    if seconds is not None:
+        require_clock(can_look)
+    if not can_look:
         return model.cache.function(_scan, stepper, steps)(data, first, disturbance)
     with plain_context(), contextlib.closing(Progress(steps, progress)) as bar:
-        return _loop(stepper, model, steps, first, disturbance, bar)
+        pushes = [at(disturbance, t) for t in range(steps)]
+        if isinstance(stepper, OpenLoop) and seconds is None:
+            return _gathered(game, first, _overlapped(stepper, model, first, pushes), bar)
+        with choosing(None if seconds is None else True):
+            return _gathered(game, first, _in_turn(stepper, model, first, pushes, seconds), bar)
 
 
 def _scan(stepper: Stepper, steps: int, data: Data, first: Now, disturbance: Any) -> Simulation:
-    record = jax.lax.scan(stepper.step, first, disturbance, length=steps)[1]
+    def step(now: Now, push: Any) -> tuple[Now, Record]:
+        return _follow(stepper, now, stepper.solve(now), push)
+
+    record = jax.lax.scan(step, first, disturbance, length=steps)[1]
     x = stepper.game._motion.plans(prepend(first.params["start"], record.state), record.controls)
     x = guarded(x, (data, disturbance), record.solution.converged.all())
     return Simulation(x, record.solution, record.age)
 
 
-def _loop(
-    stepper: Stepper, model: Model, steps: int, first: Now, disturbance: Any, bar: Progress
-) -> Simulation:
-    cache, like = model.cache, (first, at(disturbance, 0))
+def _follow(stepper: Stepper, now: Now, found: Any, push: Any) -> tuple[Now, Record]:
+    return stepper.follow(now, found, push)
+
+
+def _overlapped(stepper: OpenLoop, model: Model, first: Now, pushes: list[Any]) -> _Steps:
+    """Each step runs while Python reads the one before, which is seldom redone."""
+    cache, like = model.cache, (first, pushes[0])
     quick_step = cache.get(
-        (stepper, disturbance is None, Settings.current()),
+        (stepper, pushes[0] is None, Settings.current()),
         lambda: Program(stepper.quick_step, like, cache.interpreter),
     )
 
     def begin(now: Now, t: int) -> Any:
-        return quick_step(now, at(disturbance, t)) if t < steps else None
+        return quick_step(now, pushes[t]) if t < len(pushes) else None
 
-    now, begun, records = first, begin(first, 0), []
-    for t in range(steps):
+    now, begun = first, begin(first, 0)
+    for t, push in enumerate(pushes):
         unfinished, after, record = begun
-        begun = begin(after, t + 1)  # It runs while Python reads this one, which is seldom redone.
+        begun = begin(after, t + 1)
         if np.asarray(unfinished):
-            follow = model.cache.function(Stepper.follow, stepper)
-            after, record = follow(now, stepper.solve(now), at(disturbance, t))
+            after, record = cache.function(_follow, stepper)(now, stepper.solve(now), push)
             begun = begin(after, t + 1)
         now = after
-        records.append(jax.tree.map(np.asarray, record))
+        yield record, None
+
+
+def _in_turn(
+    stepper: Stepper, model: Model, now: Now, pushes: list[Any], seconds: float | None
+) -> _Steps:
+    """One step after another. With a limit in `seconds`, each solve is timed."""
+    follow = model.cache.function(_follow, stepper)
+    solve = stepper.solve if seconds is None else stepper.planner(now, seconds)
+    for push in pushes:
+        began = time.perf_counter()
+        found = solve(now)
+        taken = time.perf_counter() - began
+        now, record = follow.on_host(now, found, push)
+        yield record, None if seconds is None else taken
+
+
+def _gathered(game: DynamicGame, first: Now, steps: _Steps, bar: Progress) -> Simulation:
+    """The steps' records as one, in NumPy."""
+    records = []
+    for step in steps:
+        records.append(jax.tree.map(np.asarray, step))
         bar.advance(1)
-    whole = jax.tree.map(lambda *each: np.stack(each), *records)
+    whole, seconds = jax.tree.map(lambda *each: np.stack(each), *records)
     states = jax.tree.map(
         lambda a, b: np.concatenate([a[None], b]), first.params["start"], whole.state
     )
-    return Simulation(stepper.game._motion.plans(states, whole.controls), whole.solution, whole.age)
-
-
-def _no_prices(model: Model) -> Multipliers:
-    """With these the first step is a warm start too, and one compiled solve serves all steps."""
-    players, bounds = (
-        model.layout.players,
-        model.layout.unflatten(np.zeros(model.layout.size, float_type())),
+    return Simulation(
+        game._motion.plans(states, whole.controls), whole.solution, whole.age, seconds
     )
-
-    def zeros(owner: int, equality: bool, *leading: int) -> Any:
-        rows = (model.owners == owner) & (model.dense_equality == equality)
-        return np.zeros((*leading, rows.sum()), float_type())
-
-    own = [tuple(zeros(v, equality) for v in range(players)) for equality in (False, True)]
-    return Multipliers(bounds, bounds, zeros(-1, False, players), zeros(-1, True, players), *own)

@@ -10,12 +10,16 @@ import numpy as np
 from jax import Array
 
 from gnejax.dynamic.agent import Agent, Function
+from gnejax.dynamic.integration import Integrator
 from gnejax.model.arrays import as_floats
 from gnejax.model.mistakes import as_real_array, explained
-from gnejax.model.strategy import Strategy
+from gnejax.model.strategy import Strategy, join
 
 Params = dict[str, Any]
 Plans = tuple[dict[str, Any], ...]  # The `x` of a dynamic game
+Names = tuple[str, ...]
+
+_USUAL = ("x", "u")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +31,7 @@ class Stages:
         dynamics: Of the shared state, or None.
         timed: Whether the functions take the step's number first.
         takes_params: Whether they take `params` last.
+        integrator: If the dynamics give rates of change.
     """
 
     agents: Sequence[Agent]
@@ -34,13 +39,21 @@ class Stages:
     dynamics: Function | None
     timed: bool
     takes_params: bool
+    integrator: Integrator | None
 
-    def call(self, function: Any, name: str, p: Params, t: Any, *arguments: Any) -> Any:
-        """One of the user's functions, t steps after the start."""
+    @property
+    def remembers(self) -> bool:
+        """Whether any agent minds the change of its control, and so the control before step 0."""
+        return any(agent.change_cost is not None or agent._bounds_change for agent in self.agents)
+
+    def call(
+        self, function: Any, name: str, p: Params, t: Any, *arguments: Any, usual: Names = _USUAL
+    ) -> Any:
+        """One of the user's functions, t steps after the start. `usual` names its arguments."""
         if not callable(function):
             raise TypeError(f"{name} must be a function, not {type(function).__name__}.")
         first = (p["time"] + t,) if self.timed else ()
-        written = ["t"] * self.timed + ["x", "u"][: len(arguments)] + ["params"] * self.takes_params
+        written = ["t"] * self.timed + [*usual[: len(arguments)]] + ["params"] * self.takes_params
         with explained(name, f" In this game it takes ({', '.join(written)})."):
             value = function(*first, *arguments, *(p,) * self.takes_params)
             if value is None:
@@ -53,8 +66,24 @@ class Stages:
         with explained(name):
             return as_real_array(value).ravel()
 
-    def cost(self, function: Function, name: str, p: Params, t: Any, *arguments: Any) -> Array:
-        value = self.call(function, name, p, t, *arguments)
+    def running_cost(self, v: int, p: Params, t: Any, x: Any, u: Any, change: Any) -> Array:
+        """Agent v's cost at one step. `change` is that of its own control, or None."""
+        agent, label = self.agents[v], self.labels[v]
+        cost = self._cost(agent.cost, f"The cost of {label}", p, t, x, u)
+        if agent.change_cost is None:
+            return cost
+        name = f"The change_cost of {label}"
+        return cost + self._cost(agent.change_cost, name, p, t, change, usual=("change",))
+
+    def terminal_cost(self, v: int, p: Params, t: Any, x: Any) -> Array:
+        """Agent v's cost of the last state. It must have one."""
+        name = f"The terminal_cost of {self.labels[v]}"
+        return self._cost(self.agents[v].terminal_cost, name, p, t, x)
+
+    def _cost(
+        self, function: Any, name: str, p: Params, t: Any, *arguments: Any, usual: Names = _USUAL
+    ) -> Array:
+        value = self.call(function, name, p, t, *arguments, usual=usual)
         with explained(name):
             value = as_real_array(value)
             if value.shape:
@@ -75,9 +104,16 @@ class Stages:
         own, name = self.agents[v].dynamics, f"The dynamics of {self.labels[v]}"
         if own is None:
             own, name = self.dynamics, "The shared dynamics"
-        moved = self.call(own, name, p, t, state, u if self.dynamics else u[v])
-        with explained(name):
-            return shaped_like(state, moved, "the next state")
+        result = "the next state" if self.integrator is None else "the rate of change"
+
+        def dynamics(later: Any, state: Any) -> Any:
+            value = self.call(own, name, p, t + later, state, u if self.dynamics else u[v])
+            with explained(name):
+                return shaped_like(state, value, result)
+
+        if self.integrator is None:
+            return dynamics(0, state)
+        return self.integrator.step(dynamics, state, p)
 
 
 def shaped_like(model: Any, value: Any, name: str, leading: tuple[int, ...] = ()) -> Any:
@@ -94,6 +130,21 @@ def shaped_like(model: Any, value: Any, name: str, leading: tuple[int, ...] = ()
     return structure.unflatten(parts)
 
 
+def as_controls(
+    given: Any, name: str, examples: Sequence[Any], labels: Sequence[str], *steps: int
+) -> tuple[Any, ...]:
+    """A user's control for each agent, broadcast to its example, and to so many steps."""
+    if not hasattr(given, "__len__") or isinstance(given, dict) or len(given) != len(examples):
+        raise ValueError(f"{name} needs one entry for each of the {len(examples)} agents.")
+    found = []
+    for own, example, label in zip(given, examples, labels, strict=True):
+        form = Strategy(shapes_of(example, *steps), label)
+        found.append(
+            form.unpack(form.bound(own, f"{name} of {label}", (), 0.0).reshape(form.shape))
+        )
+    return tuple(found)
+
+
 def shapes_of(example: Any, *leading: int) -> Any:
     """The `shape` of a strategy like this example, with more axes in front."""
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((*leading, *a.shape), a.dtype), example)
@@ -106,6 +157,11 @@ def controls_of(plans: Plans) -> tuple[Any, ...]:
 def at(tree: Any, steps: Any) -> Any:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[steps], tree)
+
+
+def ravelled(tree: Any, *leading: int) -> Any:
+    """All leaves along one last axis, after these first ones."""
+    return join([leaf.reshape(*leading, -1) for leaf in jax.tree.leaves(tree)], "", batched=False)
 
 
 def prepend(first: Any, rest: Any) -> Any:

@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from gnejax.dynamic.agent import Limits
+from gnejax.dynamic.bounds import Bounds
 from gnejax.dynamic.stages import (
     Params,
     Plans,
@@ -27,11 +28,11 @@ from gnejax.dynamic.stages import (
     controls_of,
     each_step,
     prepend,
+    ravelled,
     shapes_of,
 )
 from gnejax.model import Player
 from gnejax.model.layout import Span
-from gnejax.model.strategy import Strategy
 
 _NOW, _NEXT = slice(None, -1), slice(1, None)
 
@@ -67,40 +68,54 @@ class Transcription:
 
     Attributes:
         anchored: Whether agent 0 holds an anchor.
+        bounds: Each agent's.
         rows: For each field of `Multipliers` and each owner, or None, once it has been traced.
         spans: Likewise for each kind of constraint and each owner, how messages name its rows.
     """
 
-    def __init__(self, stages: Stages, horizon: int, shared: Limits) -> None:
+    def __init__(self, stages: Stages, horizon: int, shared: Limits, defaults: Params) -> None:
         self._stages, self._horizon, self._shared = stages, horizon, shared
+        self._starts = [stages.start(v, defaults) for v in range(len(stages.agents))]
+        self.bounds = [Bounds(stages, v, start, horizon) for v, start in enumerate(self._starts)]
         self.anchored = bool(stages.dynamics and shared.given() and len(stages.agents) > 1)
         self.rows: dict[tuple[str, int | None], Rows] = {}
         self.spans: dict[tuple[str, int | None], list[Span]] = {}
 
-    def player(self, v: int, start: Any) -> Player:
-        agent, label, steps = self._stages.agents[v], self._stages.labels[v], self._horizon
+    def player(self, v: int) -> Player:
+        start, steps = self._starts[v], self._horizon
         shape = {
             "control": shapes_of(self._stages.control(v), steps),
-            "state": shapes_of(start, steps),
+            "state": shapes_of(start, steps + 1),
         }
-        free = Strategy(shape, label)  # The variables that bounds apply to
         if self.anchored and v == 0:
-            shape["anchor"] = shape["state"]
+            shape["anchor"] = shapes_of(start, steps)
         return Player(
-            functools.partial(self._cost, v),
-            shape | {"state": shapes_of(start, steps + 1)},
-            _bound(free, agent.lower, f"The lower bound of {label}", -np.inf),
-            _bound(free, agent.upper, f"The upper bound of {label}", np.inf),
-            self.constraint("inequality", v),
-            functools.partial(self._rows, "equality", v),
-            agent.name,
+            cost=functools.partial(self._cost, v),
+            shape=shape,
+            lower=self.bounds[v].of_player("lower"),
+            upper=self.bounds[v].of_player("upper"),
+            inequality=self.constraint("inequality", v),
+            equality=functools.partial(self._rows, "equality", v),
+            name=self._stages.agents[v].name,
         )
 
     def constraint(self, kind: str, v: int | None = None) -> Callable[..., Array] | None:
         """The "inequality" or "equality" of agent v, or the shared one, if it has any limits."""
         limits = self._shared if v is None else self._stages.agents[v]
         wanted = any(name.endswith(f"_{kind}") for name in limits.given())
+        wanted |= kind == "inequality" and v is not None and self._stages.agents[v]._bounds_change
         return functools.partial(self._rows, kind, v) if wanted else None
+
+    def beyond_control_bounds(self) -> list[str]:
+        """The names of all limits but the bounds on controls, once the game has been traced."""
+        names = [f"the shared {name}" for name in self._shared.given()]
+        for agent, bounds, label in zip(
+            self._stages.agents, self.bounds, self._stages.labels, strict=True
+        ):
+            own = [*agent.given(), *["state bounds"] * bounds.on_states]
+            own += ["change bounds"] * agent._bounds_change
+            names += [f"the {name} of {label}" for name in own]
+        return names
 
     def _states(self, v: int | None, plans: Plans, p: Params) -> Any:
         """x at every step, as agent v or the shared constraints see it."""
@@ -114,15 +129,20 @@ class Transcription:
         )
         return prepend(p["start"], seen)
 
+    def _changes(self, v: int, plans: Plans, p: Params) -> Any:
+        """Each of agent v's controls less the one before."""
+        controls = plans[v]["control"]
+        before = prepend(p["last_control"][v], at(controls, _NOW))
+        return jax.tree.map(jnp.subtract, controls, before)
+
     def _cost(self, v: int, plans: Plans, p: Params) -> Array:
         stages, steps, x = self._stages, self._horizon, self._states(v, plans, p)
-        agent, label = stages.agents[v], stages.labels[v]
-        stage = functools.partial(stages.cost, agent.cost, f"The cost of {label}", p)
-        total = each_step(stage, range(steps), at(x, _NOW), controls_of(plans)).sum()
+        agent, running = stages.agents[v], functools.partial(stages.running_cost, v, p)
+        changes = None if agent.change_cost is None else self._changes(v, plans, p)
+        total = each_step(running, range(steps), at(x, _NOW), controls_of(plans), changes).sum()
         if agent.terminal_cost is None:
             return total
-        name = f"The terminal_cost of {label}"
-        return total + stages.cost(agent.terminal_cost, name, p, steps, at(x, -1))
+        return total + stages.terminal_cost(v, p, steps, at(x, -1))
 
     def _rows(self, kind: str, v: int | None, plans: Plans, p: Params) -> Array:
         stages, steps = self._stages, self._horizon
@@ -147,6 +167,10 @@ class Transcription:
         if (name := f"control_{kind}") in limits:
             values = each_step(limit(name), range(steps), at(x, _NOW), u)
             stepwise.append(_Stepwise(name, 0, [values]))
+        if kind == "inequality" and v is not None:
+            for side, rows in self.bounds[v].change_rows(p).items():
+                values = rows(slice(None), ravelled(self._changes(v, plans, p), steps))
+                stepwise.append(_Stepwise(f"{side} bound on the change", 0, [values]))
         if (name := f"terminal_{kind}") in limits:
             last.append(limit(name)(steps, at(x, -1)))
 
@@ -195,28 +219,3 @@ def _spans(order: Rows, stepwise: list[_Stepwise], steps: int, last: Span) -> li
 
 def _differences(a: Any, b: Any) -> list[Array]:
     return jax.tree.leaves(jax.tree.map(jnp.subtract, a, b))
-
-
-def _bound(free: Strategy, given: Any, name: str, default: float) -> Any:
-    """A bound on the controls and the later states, with none on the start."""
-
-    def checked(given: Any) -> Any:
-        if not (given is None or isinstance(given, dict)):
-            raise TypeError(
-                f"{name} must say what it bounds, as in {{'control': ..., 'state': ...}}, "
-                f"but is a {type(given).__name__}."
-            )
-        return free.bound(given, name, (), default)
-
-    def padded(vector: Any) -> Any:
-        bound, xp = free.unpack(vector), np if isinstance(vector, np.ndarray) else jnp
-        states = jax.tree.map(
-            lambda a: xp.concatenate([xp.full_like(a[:1], default), a]), bound["state"]
-        )
-        return bound | {"state": states}
-
-    def of_params(p: Params) -> Any:
-        packed = checked(given(p) if callable(given) else given)
-        return padded(packed(p) if callable(packed) else packed)
-
-    return of_params if callable(given) or callable(fixed := checked(given)) else padded(fixed)

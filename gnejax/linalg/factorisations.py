@@ -30,7 +30,10 @@ def pinv(matrix: Array) -> Array:
 
 
 def lu_solver(matrix: Array) -> Callable[[Array], Array]:
-    """Factorise a square matrix with partial pivoting, and return the solver of its systems."""
+    """Factorise a square matrix with partial pivoting, and return the solver of its systems.
+
+    The solver takes a vector, or a matrix with one in each column.
+    """
     factors = _FACTOR(matrix)
     return lambda b: _SOLVE(*factors, b)[0]
 
@@ -82,7 +85,11 @@ def _host_factor(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _host_solve(lu: np.ndarray, swaps: np.ndarray, b: np.ndarray) -> np.ndarray:
     from scipy.linalg import get_lapack_funcs
 
-    return get_lapack_funcs("getrs", [lu])(lu, np.array(swaps), b)[0]
+    solve, swaps = get_lapack_funcs("getrs", [lu]), np.array(swaps)
+    if b.ndim == 1:
+        return solve(lu, swaps, b)[0]
+    # OpenBLAS shares even a few columns among its threads, which takes ages on a busy machine.
+    return np.array([solve(lu, swaps, column)[0] for column in b.T]).T
 
 
 def _library_factor(matrix: Array) -> tuple[Array, Array]:
@@ -111,6 +118,8 @@ def _factor(matrix: Array) -> tuple[Array, Array]:
 
 
 def _solve(lu: Array, order: Array, b: Array) -> Array:
+    if b.ndim > 1:
+        return jax.vmap(_solve, (None, None, 1), 1)(lu, order, b)
     size, index = len(b), jnp.arange(len(b))
 
     def forward(k: Array, b: Array) -> Array:
