@@ -10,7 +10,7 @@ the row `agreement`.
 import importlib.util
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,15 +33,25 @@ from gnejax.dynamic import Agent, DynamicGame, solve_feedback
 STEPS, DT, WHEELBASE = 60, 0.1, 2.5
 START = np.array([[-8, -1, 0, 3], [8, 1, np.pi, 3], [1, -6, np.pi / 2, 3]])
 GOALS = np.array([[8.0, -1], [-8, 1], [1, 8]])
-# How near two cars may come for nothing: the example's, and one at which PYDGENS settles fully
-CROWDED, ROOMY = 5.0, 2.5
 PEER_OPTIONS = {"method": "ilq", "max_iters": 100, "backtrack_max_iters": 50}  # The example's
 REPEATS, SCATTERED = 3, 20
 SCATTER = np.array([1, 1, 0.05, 0.5])  # Of a start's position, heading and speed
 AGREES = 1e-4  # Metres. PYDGENS takes two steps of RK4 for each of ours.
 
 
-def intersection(room: float) -> DynamicGame:
+class Crowding(NamedTuple):
+    """Each car pays `weight` times the square of what it lacks of `room` metres from another."""
+
+    name: str
+    room: float
+    weight: float
+
+
+# The example's own, and one in which PYDGENS settles fully
+CROWDED, GENTLE = Crowding("crowded", 5.0, 10.0), Crowding("gentle", 5.0, 0.3)
+
+
+def intersection(scene: Crowding) -> DynamicGame:
     """A state is x, y, heading and speed. A control is the steering angle and the throttle."""
 
     def bicycle(state: Array, u: Array) -> Array:
@@ -63,7 +73,7 @@ def intersection(room: float) -> DynamicGame:
             wishes = (
                 0.1 * ((place - GOALS[v]) ** 2).sum() + 0.5 * offset**2 + 0.2 * (speed - 3) ** 2
             )
-            limits = 10 * excess(room - gaps) + 5 * excess(jnp.abs(offset) - 1)
+            limits = scene.weight * excess(scene.room - gaps) + 5 * excess(jnp.abs(offset) - 1)
             return wishes + limits + excess([-speed, speed - 6]) + u[v][0] ** 2 + 0.2 * u[v][1] ** 2
 
         return Agent(cost, 2, bicycle)
@@ -71,7 +81,7 @@ def intersection(room: float) -> DynamicGame:
     return DynamicGame([car(v) for v in range(len(START))], STEPS, START, dt=DT)
 
 
-def peer_game(room: float, exact_slopes: bool = False) -> Any:
+def peer_game(scene: Crowding, exact_slopes: bool = False) -> Any:
     """PYDGENS's own.
 
     It integrates by RK4, but linearises by Euler's rule, which moves its answer. With
@@ -81,7 +91,7 @@ def peer_game(room: float, exact_slopes: bool = False) -> Any:
     from pydgens.examples import multi_car_intersection as example
 
     cars = example.default_car_specs()[: len(START)]
-    weights = example.CarCostWeights(proximity_threshold=room)
+    weights = example.CarCostWeights(proximity=scene.weight, proximity_threshold=scene.room)
     game, _, _, players = example.build_multi_car_intersection_game(car_specs=cars, weights=weights)
     if not exact_slopes:
         return game
@@ -111,7 +121,7 @@ def peer_solve(game: Any, start: np.ndarray = START, **options: Any) -> Any:
     return found
 
 
-def first_call(is_ours: bool, room: float) -> float:
+def first_call(is_ours: bool, scene: Crowding) -> float:
     """The seconds to build the game and solve it, after the imports."""
     import pydgens.examples.multi_car_intersection  # noqa: F401
 
@@ -119,7 +129,7 @@ def first_call(is_ours: bool, room: float) -> float:
     jax.config.update("jax_enable_compilation_cache", False)
     began = time.perf_counter()
     jax.block_until_ready(
-        solve_feedback(intersection(room)) if is_ours else peer_solve(peer_game(room)).states
+        solve_feedback(intersection(scene)) if is_ours else peer_solve(peer_game(scene)).states
     )
     return time.perf_counter() - began
 
@@ -136,26 +146,26 @@ class Suite:
     """Each public method yields rows of the table."""
 
     def __init__(self) -> None:
-        self.games = {room: intersection(room) for room in (ROOMY, CROWDED)}
+        self.games = {scene: intersection(scene) for scene in (GENTLE, CROWDED)}
 
     def first(self) -> Iterator[Row]:
-        for room in self.games:
+        for scene in self.games:
             ours, theirs = np.median(
                 [
                     [
-                        in_fresh_process(first_call, who, room, compiled=False)
+                        in_fresh_process(first_call, who, scene, compiled=False)
                         for who in (True, False)
                     ]
                     for _ in range(REPEATS)
                 ],
                 axis=0,
             )
-            work, against = f"First call, {room} m of room", f"PYDGENS: {duration(theirs)}"
+            work, against = f"First call, {scene.name}", f"PYDGENS: {duration(theirs)}"
             yield compare(work, duration(ours), against, ours / theirs, most=1)
 
     def warm(self) -> Iterator[Row]:
-        for room, game in self.games.items():
-            rival = peer_game(room)
+        for scene, game in self.games.items():
+            rival = peer_game(scene)
             calls: list[Callable[[], Any]] = [
                 lambda game=game: solve_feedback(game),  # type: ignore[misc]
                 lambda rival=rival: peer_solve(rival),  # type: ignore[misc]
@@ -166,19 +176,17 @@ class Suite:
             kind = "consistent" if found.consistent else "not consistent"
             against = f"PYDGENS: {duration(theirs)}, up to {largest_gap(found, other):.2f} m away"
             shown = f"{duration(ours)}, {found.steps} steps, {kind}"
-            row = compare(
-                f"A later solve, {room} m of room", shown, against, ours / theirs, most=0.5
-            )
+            row = compare(f"A later solve, {scene.name}", shown, against, ours / theirs, most=0.5)
             yield requiring(row, "both converged", found.converged and other.converged)
 
     def agreement(self) -> Iterator[Row]:
-        found = solve_feedback(self.games[ROOMY])
+        found = solve_feedback(self.games[GENTLE])
         tight: dict[str, Any] = {"converged_max_diff": 1e-7, "max_iters": 300}
-        plain, exact = (peer_solve(peer_game(ROOMY, slopes), **tight) for slopes in (False, True))
+        plain, exact = (peer_solve(peer_game(GENTLE, slopes), **tight) for slopes in (False, True))
         gains = np.abs(np.hstack(found.gains) - exact.strategy.P).max()
         agrees = found.consistent and exact.converged and largest_gap(found, exact) <= AGREES
         yield Row(
-            f"The answer, {ROOMY} m of room, with PYDGENS run to 1e-7",
+            f"The answer, {GENTLE.name}, with PYDGENS run to 1e-7",
             f"Residual {found.residual:.0e}",
             f"With exact slopes: {largest_gap(found, exact):.0e} m away, gains {gains:.0e}. "
             f"With its own: {largest_gap(found, plain):.2f} m",
@@ -187,11 +195,11 @@ class Suite:
 
     def scattered(self) -> Iterator[Row]:
         starts = START + SCATTER * np.random.default_rng(1).normal(size=(SCATTERED, *START.shape))
-        for room, game in self.games.items():
-            found, rival = solve_feedback(game, params={"start": starts}), peer_game(room)
+        for scene, game in self.games.items():
+            found, rival = solve_feedback(game, params={"start": starts}), peer_game(scene)
             theirs = sum(peer_solve(rival, start).converged for start in starts)
             yield Row(
-                f"{SCATTERED} scattered starts, {room} m of room",
+                f"{SCATTERED} scattered starts, {scene.name}",
                 f"{found.converged.sum()} converge, {found.consistent.sum()} of them consistent",
                 f"PYDGENS: {theirs} converge",
                 "",

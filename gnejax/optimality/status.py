@@ -23,7 +23,9 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "The optimality conditions hold to the tolerance.",
-    Status.OUT_OF_STEPS: "The steps ran out. Raise max_steps, or restart from this point.",
+    Status.OUT_OF_STEPS: (
+        "The steps ran out. Raise max_steps, restart from this point, or try other starts."
+    ),
     Status.STALLED: (
         "The method stopped making progress. Try other starts or another method. If the residual "
         "is small, rounding is the limit: use float64 or a looser tol."

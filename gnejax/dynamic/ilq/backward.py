@@ -45,22 +45,22 @@ def solve_backwards(
 ) -> Laws:
     """The laws. `shift` adds so many times its own curvature to each control's."""
     first = model.terminal.shape[-1]  # Where the controls begin in w
-    own_rows = owner, first + np.arange(len(owner), dtype=np.int32)
     identity = np.eye(len(owner), dtype=model.costs.dtype)
+    owns = (np.arange(len(model.terminal))[:, None] == owner).astype(identity.dtype)[..., None]
+    own_costs = (owns * model.costs[:, :, first:]).sum(1)  # Each control's row, from its owner
+    own_curvatures = (own_costs[..., first:] * identity).sum(-1)
+    is_offset = np.arange(first) == 0
 
     def step(values: Array, now: Any) -> tuple[Array, Any]:
-        dynamics, costs, lower, upper, kept = now
-        later = dynamics.T @ values @ dynamics
-        total = costs + later
-        right, matrix = jnp.split(total[own_rows], [first], axis=1)
-        curvatures = jnp.abs(costs[*own_rows, own_rows[1]]) + jnp.abs(later[*own_rows, own_rows[1]])
+        dynamics, costs, direct, lower, upper, kept = now
+        total = costs + dynamics.T @ values @ dynamics
+        right, matrix = jnp.split((owns * total[:, first:]).sum(0), [first], axis=1)
+        curvatures = jnp.abs(direct) + jnp.abs((matrix * identity).sum(1) - direct)
 
         # Each control's own Newton step says whether a bound is in its way.
         alone = -right[:, 0] / ((1 + shift) * curvatures)
         held = (alone < lower) | (alone > upper) | (lower == upper)
-        onto_bound = jnp.pad(
-            -jnp.where(alone > upper, upper, lower)[:, None], [(0, 0), (0, first - 1)]
-        )
+        onto_bound = jnp.where(is_offset, -jnp.where(alone > upper, upper, lower)[:, None], 0)
         matrix = jnp.where(held[:, None], identity, matrix + shift * curvatures * identity)
         laws = riccati.solve(matrix, jnp.where(held[:, None], onto_bound, right))
 
@@ -70,7 +70,7 @@ def solve_backwards(
         return costs_to_go(total, laws), (laws, held, curvatures, matrix)
 
     kept = None if frozen is None else frozen.gains
-    each = model.dynamics, model.costs, model.lower, model.upper, kept
+    each = model.dynamics, model.costs, own_curvatures, model.lower, model.upper, kept
     found: Any = jax.lax.scan(step, model.terminal, each, reverse=True)[1]
     laws, held, curvatures, matrices = found
     together = ((owner[:, None] == owner) & ~held[:, None]) | (identity > 0)

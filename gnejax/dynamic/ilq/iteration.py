@@ -123,7 +123,7 @@ def step(scene: Scene, tol: float, last_step: Array, now: Iterate) -> Iterate:
     mark = distance * jnp.where(shift > 0, _SHIFTED, 1)
     here = _Best(mark=mark, step=now.steps, path=path, gains=laws.gains)
     moved = moved._replace(best=choose(mark < _PROGRESS * now.best.mark, here, now.best))
-    moved = choose(now.steps - moved.best.step > _PATIENCE, _from_the_best(moved), moved)
+    moved = choose(now.steps - moved.best.step > _PATIENCE, _frozen_or_freed(moved), moved)
     return choose(going, moved, judged)
 
 
@@ -132,11 +132,12 @@ def _may_drop_shift(now: Iterate, last_step: Array) -> Array:
     return (now.least_shift > 0) & (now.steps < last_step)
 
 
-def _from_the_best(now: Iterate) -> Iterate:
-    """Go back to the best path, and freeze its gains, or free them if they were frozen."""
+def _frozen_or_freed(now: Iterate) -> Iterate:
+    """Go back to the best path and freeze its gains. If they were frozen, free them and go on."""
+    path, gains = choose(now.is_frozen, (now.path, now.laws.gains), (now.best.path, now.best.gains))
     return now._replace(
-        path=now.best.path,
-        laws=now.laws._replace(gains=now.best.gains),
+        path=path,
+        laws=now.laws._replace(gains=gains),
         is_frozen=~now.is_frozen,
         earlier=now.earlier.forgotten(jnp.array(True)),
         best=now.best._replace(mark=jnp.full_like(now.best.mark, jnp.inf), step=now.steps),

@@ -30,17 +30,22 @@ class Slopes(NamedTuple):
 
 def slopes_of(model: Expansion, gains: Array, owner: np.ndarray) -> Slopes:
     """By the adjoint recursion of the closed loop."""
-    size = gains.shape[-1]
-    own = owner, size + np.arange(len(owner), dtype=np.int32)
+    size, dynamics, direct = gains.shape[-1], model.dynamics[:, 1:, 1:], model.costs[:, :, 0, 1:]
 
-    def step(later: Array, now: tuple[Array, ...]) -> tuple[Array, Slopes]:
-        dynamics, direct, gain = now
-        total = direct + later @ dynamics
-        terms = jnp.abs(direct) + jnp.abs(later) @ jnp.abs(dynamics)
-        return total[:, :size] - total[:, size:] @ gain, Slopes(later, total[own], terms[own])
+    def closed(rows: Array) -> Array:
+        return rows[..., :size] - rows[..., size:] @ gains
 
-    each = model.dynamics[:, 1:, 1:], model.costs[:, :, 0, 1:], gains
-    return jax.lax.scan(step, model.terminal[:, 0, 1:], each, reverse=True)[1]
+    def step(later: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
+        return now[0] + later @ now[1], later
+
+    last, each = model.terminal[:, 0, 1:], (closed(direct), closed(dynamics))
+    _, costates = jax.lax.scan(step, last, each, reverse=True)
+    own = slice(None), owner, size + np.arange(len(owner), dtype=np.int32)
+    return Slopes(
+        costates=costates,
+        gradients=(direct + costates @ dynamics)[own],
+        forces=(jnp.abs(direct) + jnp.abs(costates) @ jnp.abs(dynamics))[own],
+    )
 
 
 def in_cost_units(laws: Laws, sizes: Array, owner: np.ndarray) -> Array:
