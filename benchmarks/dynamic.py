@@ -124,7 +124,7 @@ class Suite:
     def deadline(self) -> Iterator[Row]:
         self._cold(self.scenes[0])
         cold = [timed(functools.partial(self._cold, scene)) for scene in self.scenes]
-        one_step = sum(seconds for seconds, _ in cold) / sum(int(found.steps) for _, found in cold)
+        one_step = float(np.median([seconds / int(found.steps) for seconds, found in cold]))
         gx.dynamic.simulate(self.game, 1, disturbance=np.zeros((1, CARS, 4)), time_limit=1)
         for limit in LIMITS:
             with counting_compilations() as compiled:

@@ -8,6 +8,7 @@ the row `agreement`.
 """
 
 import importlib.util
+import os
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -29,6 +30,7 @@ from benchmarks.measuring import (
 )
 from benchmarks.sparse import requiring
 from gnejax.dynamic import Agent, DynamicGame, solve_feedback
+from gnejax.execution.choice import VARIABLE
 
 STEPS, DT, WHEELBASE = 60, 0.1, 2.5
 START = np.array([[-8, -1, 0, 3], [8, 1, np.pi, 3], [1, -6, np.pi / 2, 3]])
@@ -125,6 +127,7 @@ def first_call(is_ours: bool, scene: Crowding) -> float:
     """The seconds to build the game and solve it, after the imports."""
     import pydgens.examples.multi_car_intersection  # noqa: F401
 
+    os.environ.pop(VARIABLE, None)  # The parent's, which makes every call compile
     jax.config.update("jax_enable_x64", True)
     jax.config.update("jax_enable_compilation_cache", False)
     began = time.perf_counter()

@@ -3,17 +3,24 @@
 import collections
 import contextlib
 import math
-import statistics
 import time
 from collections.abc import Iterator
 from typing import Any
 
 from gnejax.methods.base import number_between
 
-_REMEMBERED = 5  # Timings of one piece of work. Their median ignores two that were interrupted.
+_REMEMBERED = 8  # Timings of one piece of work
+_CAUTION = 1.5  # On the work that is left, for the Python around it
+_AT_ONCE = 0.25  # Of the time left: one repeat of a piece of work may take four times another.
 # Of the limit. Work that is expected to take longer still begins while this much is left, or else
 # one slow spell would bar it, and so its next timing, for ever.
 _MOST_RESERVED = 0.5
+_LONGEST_LOOK = 4.0  # Seconds ahead. With its share above, Ctrl-C is then seen within one.
+
+
+def now() -> float:
+    """The clock, in seconds."""
+    return time.perf_counter()
 
 
 class Duration:
@@ -23,34 +30,43 @@ class Duration:
         self._seconds: collections.deque[float] = collections.deque(maxlen=_REMEMBERED)
 
     @property
-    def typical(self) -> float:
-        """In seconds, or 0 if it has never been timed."""
-        return statistics.median(self._seconds.copy() or [0.0])
+    def expected(self) -> float:
+        """In seconds: the longest but one, which may have been interrupted. At first it is 0."""
+        return sorted(self._seconds.copy() or [0.0])[-2:][0]
 
     @contextlib.contextmanager
     def timed(self) -> Iterator[None]:
-        began = time.perf_counter()
+        began = now()
         yield
-        self._seconds.append(time.perf_counter() - began)
+        self.add(now() - began)
+
+    def add(self, seconds: float) -> None:
+        self._seconds.append(seconds)
 
 
 class Deadline:
     """The moment `seconds` from now."""
 
     def __init__(self, seconds: float) -> None:
-        self._limit, self._end = seconds, time.perf_counter() + seconds
+        self._limit, self._end = seconds, now() + seconds
 
     def leaves_time_for(self, *work: Duration) -> bool:
         """Whether all of this work is likely to be done by then."""
-        needed = min(sum(each.typical for each in work), _MOST_RESERVED * self._limit)
-        return time.perf_counter() + needed < self._end
+        needed = min(_CAUTION * sum(each.expected for each in work), _MOST_RESERVED * self._limit)
+        return now() + needed < self._end
+
+    def repeats(self, work: Duration) -> int:
+        """How often this work may be done before the next look at the clock: at least once."""
+        if not (seconds := work.expected):
+            return 1
+        return max(int(_AT_ONCE * min(self._end - now(), _LONGEST_LOOK) / seconds), 1)
 
     @contextlib.contextmanager
     def paused(self) -> Iterator[None]:
         """Move the deadline on by the time spent inside."""
-        began = time.perf_counter()
+        began = now()
         yield
-        self._end += time.perf_counter() - began
+        self._end += now() - began
 
 
 def checked_limit(time_limit: Any) -> float | None:

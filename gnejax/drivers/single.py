@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gnejax.drivers.deadline import Deadline, Duration
+from gnejax.drivers.deadline import Deadline, Duration, now
 from gnejax.drivers.sequencer import run_stages
 from gnejax.execution.choice import choice_on
 from gnejax.execution.function import on_device
@@ -37,7 +37,7 @@ _SLICE_GROWTH = 4  # The most from one slice's rounds to the next's
 # Each slice gets fresh memory from the system. In a game so large that a round fills a slice, that
 # takes half as long as the round.
 _LEAST_ROUNDS = 4
-_HALT = np.int32(0)  # In place of a number of rounds: judge the last iterate, and stop there.
+_HALT = 0  # In place of a number of rounds: judge the last iterate, and stop there.
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
@@ -256,17 +256,20 @@ class _InParts:
     ) -> tuple[Conclusion, bool]:
         """The conclusion, and whether the deadline cut it short.
 
-        It runs a round at a time, and halts while there is still time to close.
+        Its slices shrink to one round as the time runs out, and it halts in time to close.
         """
         loop, running, halts = self._loop, True, False
         with self._opening.timed():
             data, before, state = jax.block_until_ready(self._open(data, given))
         while running:
             halts |= not deadline.leaves_time_for(loop.one_round, loop.halting, self._closing)
-            rounds, work = (_HALT, loop.halting) if halts else (np.int32(1), loop.one_round)
-            with work.timed():
-                state, (status, steps, residual) = loop.program(data, state, rounds)
-                running = State.is_running(np.asarray(status))
+            rounds, began = _HALT if halts else deadline.repeats(loop.one_round), now()
+            state, (status, steps, residual) = loop.program(data, state, np.int32(rounds))
+            running = State.is_running(np.asarray(status))
+            if halts:
+                loop.halting.add(now() - began)
+            elif running:
+                loop.one_round.add((now() - began) / rounds)
             if show is not None:
                 show(int(np.asarray(steps)), float(np.asarray(residual)))
         with self._closing.timed():
