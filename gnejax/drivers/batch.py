@@ -96,6 +96,7 @@ def solve_batch(
     if weights.ndim == 2:
         sizes["weights"] = len(weights)
     if x0 is None and starts is None and sizes:
+        _batch_size(sizes)  # Checks them
         x0 = game._default_start(params)
     x0, each = _starts(model, x0, may_share=bool(sizes))
     if each:

@@ -24,7 +24,6 @@ from gnejax.dynamic.stages import (
     ravelled,
 )
 from gnejax.dynamic.transcription import Rows, Transcription, one_step_on
-from gnejax.execution.cache import Cache
 from gnejax.execution.function import Function as Traced
 from gnejax.execution.tracers import is_traced
 from gnejax.graphs.nested import is_recording
@@ -130,19 +129,14 @@ class DynamicGame(Game):
                 nearest bound. Or `controls(t, x)`, which returns them for step t of the plan.
             params: As for `solve_batch`. If any has a batch axis, so does the result.
         """
-        if callable(controls):  # It may read other Python variables at each call.
+        model, values, has_axis = resolve(self, params, batched=True)
+        if callable(controls):  # It is not kept, as it may read other Python variables next time.
             steered = Traced(lambda _, p: self._steered(controls, p))
-            return self._for_each_scene(lambda _: steered, None, params)
+            return over_scenes(steered, has_axis)(None, values)
         if controls is not None:
             controls = self._motion.checked(controls, self._horizon)
-        return self._for_each_scene(
-            lambda cache: cache.function(DynamicGame._rollout, self), controls, params
-        )
-
-    def _for_each_scene(self, program: Callable[[Cache], Any], given: Any, params: Any) -> Any:
-        """`program(cache)(given, p)`, for each `p` in what may be a batch."""
-        model, values, has_axis = resolve(self, params, batched=True)
-        return over_scenes(program(model.cache), has_axis)(given, values)
+        program = model.cache.function(DynamicGame._rollout, self)
+        return over_scenes(program, has_axis)(controls, values)
 
     def _rollout(self, controls: Any, p: Params) -> Plans:
         if controls is None:
@@ -156,24 +150,21 @@ class DynamicGame(Game):
 
         def step(state: Any, t: Any) -> tuple[Any, tuple[Any, Any]]:
             u = self._motion.checked(policy(t, state))
-            return (moved := self._motion.advance(p, t, state, u)), (moved, u)
+            moved = self._motion.advance(p, t, state, u)
+            return moved, (moved, u)
 
         _, (later, controls) = jax.lax.scan(
             step, p["start"], np.arange(self._horizon, dtype=np.int32)
         )
-        return self._with_anchor(self._motion.plans(prepend(p["start"], later), controls))
-
-    def _with_anchor(self, plans: Plans) -> Plans:
-        if not self._anchored:
-            return plans
-        return (plans[0] | {"anchor": at(plans[0]["state"], slice(1, None))}, *plans[1:])
+        plans = self._motion.plans(prepend(p["start"], later), controls)
+        return (plans[0] | {"anchor": later}, *plans[1:]) if self._anchored else plans
 
     def _default_start(self, params: Any) -> Any:
         if is_recording():  # A leader's graph is read for kinks, and a start has no place in it.
             return None
-        return self._for_each_scene(
-            lambda cache: cache.function(DynamicGame._coasting, self), None, params
-        )
+        model, values, has_axis = resolve(self, params, batched=True)
+        program = model.cache.function(DynamicGame._coasting, self)
+        return over_scenes(program, has_axis)(None, values)
 
     def _coasting(self, _: None, p: Params) -> Plans:
         """The default rollout, unless it runs away or is undefined."""

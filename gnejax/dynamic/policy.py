@@ -26,6 +26,7 @@ _MESSAGES = {
         "At some step the agents' best responses do not determine their controls. Give each "
         "control a strictly convex cost."
     ),
+    Status.INFEASIBLE: "A control's lower bound is above its upper one.",
     Status.NON_FINITE: (
         "A state, a cost or a derivative is NaN or infinite. Check params, and pass an x0 on which "
         "the game is defined."

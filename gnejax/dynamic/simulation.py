@@ -28,9 +28,8 @@ from gnejax.model.problem import Data, bind
 
 _SHOWN = 10
 
-_Steps = Iterator[
-    tuple[Record, float | None]
-]  # Each with the seconds of its solve, if it was timed
+# Each record comes with the seconds of its solve, if that was timed.
+_Steps = Iterator[tuple[Record, float | None]]
 
 
 @jax.tree_util.register_dataclass
@@ -190,6 +189,9 @@ def _in_turn(
     """One step after another. With a limit in `seconds`, each solve is timed."""
     follow = model.cache.function(_follow, stepper)
     solve = stepper.solve if seconds is None else stepper.planner(now, seconds)
+    if seconds is not None:
+        # A rehearsal compiles the rest, and gives the deadline its first timings.
+        follow(now, solve(now), pushes[0])
     for push in pushes:
         began = time.perf_counter()
         found = solve(now)

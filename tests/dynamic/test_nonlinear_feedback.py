@@ -184,6 +184,38 @@ def test_a_failure_has_a_status_and_no_derivative():
     assert solve_feedback(walkers(), time_limit=1e-9).status == gx.Status.OUT_OF_TIME
 
 
+def test_a_scene_whose_bounds_conflict_fails_alone():
+    agent = Agent(
+        lambda x, u, p: (u[0] - 3) ** 2,
+        dynamics=lambda x, u, p: x + u,
+        lower={"control": 0},
+        upper={"control": lambda p: p["top"]},
+    )
+    game = DynamicGame([agent], 2, [0.0], params={"top": 1.0})
+    found = solve_feedback(game, params={"top": [2.0, -1.0, 0.0]})
+    assert list(found.status) == [0, gx.Status.INFEASIBLE, 0] and "above" in found.message
+    assert_allclose(found.x[0]["control"][::2], [[2, 2], [0, 0]])
+
+
+@pytest.mark.parametrize("solver", [gx.solve, solve_feedback])
+def test_a_game_may_close_over_what_is_differentiated(solver):
+    """x' = 1 + a u, and the cost u² + x'², so u = -a / (1 + a²)."""
+
+    def control(a):
+        agent = Agent(lambda x, u: u[0] ** 2, (), lambda x, u: x + a * u, lambda x: x[0] ** 2)
+        return solver(DynamicGame([agent], 1, [1.0])).x[0]["control"][0]
+
+    assert_allclose(jax.grad(control)(2.0), 3 / 25)
+
+
+def test_values_taken_as_given_are_refused_only_by_feedback():
+    agent = Agent(lambda x, u: u[0] * (jax.lax.stop_gradient(u[0]) - 1), dynamics=lambda x, u: x)
+    game = DynamicGame([agent], 1, [0.0])
+    assert_allclose(gx.solve(game).x[0]["control"], 1)
+    with pytest.raises(ValueError, match="stop_gradient"):
+        solve_feedback(game)
+
+
 def test_float32_reaches_the_same_answer():
     precise = solve_feedback(game := walkers())
     with jax.enable_x64(False):

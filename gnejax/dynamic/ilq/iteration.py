@@ -94,6 +94,7 @@ def step(scene: Scene, tol: float, last_step: Array, now: Iterate) -> Iterate:
     slopes = judge.slopes_of(model, laws.gains, owner)
     residual = judge.residual_of(model, path, laws, slopes, owner, now.began, tol)
     status = first_failure(
+        (~(scene.lower > scene.upper).any(), Status.INFEASIBLE),
         (is_defined, Status.NON_FINITE),
         (jnp.isfinite(laws.offsets).all() & jnp.isfinite(residual), Status.STALLED),
         ((residual > tol) | _may_drop_shift(now, last_step), Status.CONVERGED),
