@@ -6,12 +6,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from gnejax.methods.base import number_between
-from gnejax.model.arrays import whole_number
+from gnejax.model.arrays import float_type, whole_number
 from gnejax.model.mistakes import as_real_array, explained
 
 Rate = Callable[[float, Any], Any]  # Of a state, at this fraction of the step
+
+# Of the stages. Each looks ahead by its node, along the slope of the one before.
+_NODES, _WEIGHTS = (0, 1 / 2, 1 / 2, 1), (1 / 6, 1 / 3, 1 / 3, 1 / 6)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,19 +37,26 @@ class Integrator:
         return cls(dt if callable(dt) else number_between(dt, "dt", 0, math.inf), substeps)
 
     def step(self, rate: Rate, state: Any, p: Any) -> Any:
-        """The state one step later."""
-        share = 1 / self.substeps
-        h = share * self._length(p)
-        for part in range(self.substeps):
-            first = rate(part * share, state)
-            second = rate((part + 0.5) * share, _moved(state, h / 2, first))
-            third = rate((part + 0.5) * share, _moved(state, h / 2, second))
-            fourth = rate((part + 1) * share, _moved(state, h, third))
-            total = jax.tree.map(
-                lambda a, b, c, d: a + 2 * (b + c) + d, first, second, third, fourth
-            )
-            state = _moved(state, h / 6, total)
-        return state
+        """The state one step later.
+
+        Both loops stay loops. Written out, the second derivatives of a quadrotor's four stages
+        take XLA minutes to compile.
+        """
+        h, stages = self._length(p) / self.substeps, np.array([_NODES, _WEIGHTS], float_type()).T
+
+        def substep(state: Any, part: Any) -> tuple[Any, None]:
+            def stage(sums: tuple[Any, Any], numbers: Any) -> tuple[tuple[Any, Any], None]:
+                (slope, moved), (node, weight) = sums, numbers
+                slope = rate((part + node) / self.substeps, _moved(state, node * h, slope))
+                return (slope, _moved(moved, weight * h, slope)), None
+
+            first = jax.tree.map(jnp.zeros_like, state), state
+            (_, moved), _ = jax.lax.scan(stage, first, stages)
+            return moved, None
+
+        if self.substeps == 1:
+            return substep(state, 0)[0]
+        return jax.lax.scan(substep, state, np.arange(self.substeps, dtype=float_type()))[0]
 
     def _length(self, p: Any) -> Any:
         if not callable(self.dt):
@@ -53,7 +65,7 @@ class Integrator:
             length = as_real_array(self.dt(p))
             if length.shape:
                 raise ValueError(f"it must be a scalar, but has shape {length.shape}")
-        return length
+        return jnp.where(length < 0, jnp.nan, length)  # Time does not run backwards.
 
 
 def _moved(state: Any, time: Any, rate: Any) -> Any:

@@ -101,6 +101,7 @@ def test_a_compiled_planner_compiles_nothing_in_a_loop_of_ones_own():
             plan = game.shift(plan, params)
             found = solver(plan, params=params, time_limit=1 if t % 2 else None)
             assert int(found.status) == (LATE if t % 2 else gx.Status.CONVERGED)
+            plan = plan if t % 2 else found
         assert np.asarray(solver(game.rollout(params=params), params=params).converged)
     assert not events
     assert params["time"] == 60
