@@ -13,7 +13,7 @@ from gnejax.execution.choice import choosing
 from gnejax.execution.settings import Settings
 from gnejax.execution.tracers import is_staging, is_traced
 from gnejax.methods.base import Method
-from gnejax.model.game import Game
+from gnejax.model.game import Game, resolve
 from gnejax.model.params import merge
 from gnejax.model.problem import bind
 from gnejax.optimality.solution import Solution
@@ -95,15 +95,25 @@ class Solver:
         with self._settings.applied(), choosing(True):
             model, data = bind(self._game, params, self._weights if weights is None else weights)
             if model is not self._model:
-                raise TypeError(
-                    "These params have other types than the solver was compiled for, such as a "
-                    "float in place of an integer. Pass params of these types to compile."
-                )
+                raise self._other_types(data.env.params)
             if x0 is None and self._x0 is None:
                 x0 = self._game._default_start(params)
             start: Start = self._x0 if x0 is None else as_start(model, x0)
             plan = self._warm if isinstance(start, Warm) else self._cold
             return solve_watched(plan, data, start, deadline)
+
+    def _other_types(self, params: Any) -> TypeError:
+        _, compiled, _ = resolve(self._game, self._params)
+        pairs = zip(jax.tree.leaves_with_path(params), jax.tree.leaves(compiled), strict=True)
+        changes = [
+            f" params{jax.tree_util.keystr(path)} is {new.dtype}, and was {old.dtype}."
+            for (path, new), old in pairs
+            if new.dtype != old.dtype
+        ]
+        return TypeError(
+            f"These params have other types than the solver was compiled for.{''.join(changes)} "
+            "Pass params of these types to compile."
+        )
 
     def __repr__(self) -> str:
         return f"Solver({self._game!r})"

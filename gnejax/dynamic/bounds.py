@@ -12,6 +12,7 @@ from gnejax.dynamic.stages import Params, Stages, ravelled, shapes_of
 from gnejax.model.strategy import Strategy
 
 _SIDES = {"lower": -np.inf, "upper": np.inf}
+_BOUNDED = ("state", "control", "change")
 
 ChangeRows = Callable[[Any, Array], Array]  # From some steps and their ravelled changes
 
@@ -41,6 +42,8 @@ class Bounds:
                     f"but is a {type(bound).__name__}."
                 )
             bound = dict(bound or {})
+            for key in bound.keys() - _BOUNDED:
+                raise ValueError(f"{name} has an entry {key!r}, but may only have {_BOUNDED}.")
             if bound.pop("change", None) is not None and callable(given):
                 raise TypeError(f"{name} must be a dict to bound a change: {{'change': function}}.")
             self.on_states |= bound.get("state") is not None

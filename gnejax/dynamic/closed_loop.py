@@ -81,9 +81,9 @@ class ClosedLoop:
         self._running = Recorded(running, (state, controls), defaults)
         self._terminal = Recorded(terminal, defaults["start"], defaults)
 
-    def start(self, p: Params) -> Array:
-        """z at step 0."""
-        return ravelled((p["start"], p["last_control"] if self._motion.remembers else None))
+    def first(self, p: Params) -> tuple[Any, Any]:
+        """z at step 0, before it is ravelled."""
+        return p["start"], p["last_control"] if self._motion.remembers else None
 
     def advance(self, p: Params, t: Any, z: Array, u: Array) -> Array:
         """z at the next step."""

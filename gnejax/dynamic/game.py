@@ -22,6 +22,7 @@ from gnejax.dynamic.stages import (
     controls_of,
     prepend,
     ravelled,
+    shaped_like,
 )
 from gnejax.dynamic.transcription import Rows, Transcription, one_step_on
 from gnejax.execution.function import Function as Traced
@@ -64,8 +65,8 @@ class DynamicGame(Game):
             dynamics then return the state's rate of change, and RK4 integrates them with the
             controls held. If they are timed, their t takes fractions within the step.
         substeps: How many steps of RK4 make one step of the game.
-        last_control: Each agent's control before step 0, for costs and bounds on its change. It
-            is zero by default, and becomes `params["last_control"]`.
+        last_control: Each agent's control before step 0, for costs and bounds on its change. Each
+            broadcasts to its shape, and is zero by default. They become `params["last_control"]`.
     """
 
     def __init__(
@@ -194,6 +195,7 @@ class DynamicGame(Game):
             params: Those of that solve.
         """
         _, values, _ = resolve(self, params)
+        start = shaped_like(values["start"], start, "start")
         controls = controls_of(_of_one_solve(solution).x)
         applied = at(controls if is_traced(controls) else jax.device_get(controls), 0)
         return {**(params or {}), **self._motion.after_step(values, applied, start)}
@@ -278,7 +280,9 @@ def over_scenes(function: Callable[[Any, Params], Any], has_axis: Any) -> Callab
 
 
 def _of_one_solve(solution: _Answer) -> _Answer:
-    if not isinstance(solution, Solution | Policy) or np.ndim(solution.status):
+    if not isinstance(solution, Solution | Policy):
+        raise TypeError(f"solution must be a Solution or a Policy, not {type(solution).__name__}.")
+    if np.ndim(solution.status):
         raise TypeError("solution must be the Solution of one solve. For a batch, use jax.vmap.")
     return solution
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from gnejax.dynamic.closed_loop import Guess, Path, a_step_later
-from gnejax.dynamic.stages import Plans, at, controls_of, ravelled
+from gnejax.dynamic.stages import Plans, at, controls_of, ravelled, shaped_like
 from gnejax.execution.tracers import is_traced
-from gnejax.model.arrays import as_floats, whole_number
+from gnejax.model.arrays import whole_number
 from gnejax.model.strategy import Strategy
 from gnejax.optimality.status import Status
 
@@ -71,6 +71,7 @@ class Policy:
     residual: Array
     steps: Array
     _z: Array  # (T + 1, entries)
+    _first: tuple[Any, Any]  # The start and any last controls, for their form
     _lower: Array  # (T, all controls)
     _upper: Array
 
@@ -85,12 +86,11 @@ class Policy:
         (path, gains), horizon = self._guess(), len(self._lower)
         if not is_traced(t) and whole_number(t, "t", least=0) >= horizon:
             raise ValueError(f"t must be below the horizon, {horizon}, not {t}.")
-        z = ravelled([as_floats(leaf, "state") for leaf in jax.tree.leaves((state, last_control))])
-        if z.shape != path.z.shape[1:]:
-            raise ValueError(
-                f"The gains act on {path.z.shape[1]} numbers, but were given {z.size}. Pass the "
-                "whole state, and last_control only if the game minds the change of its controls."
-            )
+        start, before = self._first
+        if (last_control is None) != (before is None):
+            raise ValueError("Pass last_control if, and only if, the game minds its change.")
+        state = shaped_like(start, state, "state")
+        z = ravelled((state, shaped_like(before, last_control, "last_control")))
         xp = jnp if is_traced((self, t, z)) else np
         now = (path.z, path.u, gains, self._lower, self._upper)
         planned_z, planned_u, gain, lower, upper = (xp.asarray(each)[t] for each in now)

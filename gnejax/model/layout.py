@@ -91,6 +91,8 @@ class Layout:
             rows = self.strategies[0].pack(x, argument, (self.players,), batched)
             return rows.reshape(*rows.shape[:batched], self.size)
         if not isinstance(x, list | tuple | dict):
+            if hasattr(x, "converged"):
+                raise ValueError(f"{argument} cannot be a {type(x).__name__} here. Pass its x.")
             x = as_floats(x, argument)
             if batched and x.shape[1:] == (self.players, *self.shapes[0]):
                 x = x.swapaxes(0, 1) if len(x) != self.players else _ambiguous(argument)

@@ -97,6 +97,5 @@ def _translated(label: str, arity: str) -> Iterator[None]:
             raise not_differentiable(label, error) from error
         hint = arity if "positional argument" in str(error) else ""
         kind = TypeError if isinstance(error, TypeError | AttributeError) else ValueError
-        raise kind(
-            f"{label} failed: {type(error).__name__}: {str(error).rstrip('.')}.{hint}"
-        ) from error
+        sentence = str(error) if str(error).endswith((".", "?")) else f"{error}."
+        raise kind(f"{label} failed: {type(error).__name__}: {sentence}{hint}") from error

@@ -176,7 +176,7 @@ def test_a_compiled_solver_keeps_its_start_its_precision_and_its_types():
         below, above = solver(params={"n": 9}), solver((1.0,))
     assert not events and below.flat.dtype == np.float64
     assert_allclose([below.flat, above.flat], [[-3], [2]], rtol=1e-9)
-    with pytest.raises(TypeError, match="other types than the solver was compiled for"):
+    with pytest.raises(TypeError, match=r"other types than.*params.* is float64, and was int"):
         solver(params={"n": 2.5})
     with pytest.raises(TypeError, match="Call compile outside jit"):
         jax.jit(lambda: gx.compile(game))()

@@ -54,6 +54,30 @@ def test_a_shared_state_is_integrated_over_a_length_from_params():
         lambda dt: gx.solve(game, params={"dt": dt}).x[0]["control"][0]
     )(0.5)
     assert_allclose([value, slope], [0.5 / 1.25, 0.75 / 1.25**2])
+    assert gx.solve(game, params={"dt": -0.5}).status == gx.Status.NON_FINITE
+
+
+def test_the_dynamics_stand_once_in_a_program_however_many_substeps_there_are():
+    game = DynamicGame([Agent(lambda x, u: u[0] ** 2, (), swing)], 3, [[1, 0]], dt=0.4, substeps=5)
+    program = jax.make_jaxpr(lambda start: game.rollout(params={"start": start}))(np.ones((1, 2)))
+    assert str(program).count(" sin ") == 1
+
+
+def test_a_kink_in_the_rates_is_found_within_a_step():
+    """x' = |u| gives x_1 = |u| / 2, whose cost outweighs the pull of u / 4."""
+    agent = Agent(lambda x, u: u[0] ** 2 - u[0] / 4, (), lambda x, u: jnp.abs(u), lambda x: x[0])
+    game = DynamicGame([agent], 1, [0.0], dt=0.5, substeps=2)
+    found = gx.solve(game, game.rollout([1.0]))
+    assert found.converged
+    assert_allclose(found.x[0]["control"], 0, atol=1e-9)
+
+
+def test_the_next_params_are_checked():
+    found = gx.solve(cart())
+    with pytest.raises(ValueError, match=r"start has shape \(3,\), but needs \(1,\)"):
+        cart().next_params(found, np.zeros(3))
+    with pytest.raises(TypeError, match="a Solution or a Policy, not tuple"):
+        cart().shift(found.x)
 
 
 @functools.cache
@@ -177,6 +201,7 @@ def test_the_default_start_may_lie_where_a_cost_is_undefined():
         ({"change_cost": jnp.square}, {"last_control": [1, 2]}, "one entry for each of the 1"),
         ({"change_cost": lambda x, u: u}, {}, r"change_cost of player 0.*takes \(change\)"),
         ({"upper": {"change": [1, 2]}}, {}, "upper bound of player 0.*does not broadcast"),
+        ({"upper": {"rate": 1}}, {}, "an entry 'rate'.*'change'"),
         ({"upper": lambda p: {"change": 1}}, {}, "must be a dict to bound a change"),
     ],
 )

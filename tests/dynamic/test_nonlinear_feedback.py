@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import minimize
+from scipy.special import lambertw
 
 import gnejax as gx
 from benchmarks.dynamic_games import linear_quadratic
@@ -236,8 +237,30 @@ def test_the_gains_act_on_the_last_controls_if_changes_cost():
     in_changes = feedback_gains([[1, 1], [0, 1]], [[[1], [1]]], [np.diag([1, 0])], [2], T).gains[0]
     assert_allclose(found.gains[0], in_changes - np.array([0, 1]), atol=1e-12)
     assert_allclose(found.control(0, [3.0], [2.0]), 2 - in_changes[0] @ np.array([3, 2]))
-    with pytest.raises(ValueError, match="act on 2 numbers"):
+    with pytest.raises(ValueError, match="Pass last_control"):
         found.control(0, [3.0])
+    with pytest.raises(ValueError, match=r"state has shape \(1, 1\), but needs \(1,\)"):
+        found.control(0, [[3.0]], [2.0])
+    with pytest.raises(ValueError, match="last_control has shape"):
+        found.control(0, [3.0], [2.0, 1.0])
+
+
+@pytest.mark.parametrize("steepness", [10.0, 40.0])
+def test_a_path_comes_down_an_exponential_wall(steepness):
+    agent = Agent(lambda x, u: jnp.exp(steepness * (1 - u[0])) + u[0] ** 2, (), lambda x, u: x + u)
+    found = solve_feedback(DynamicGame([agent], 2, [0.0]))
+    assert found.consistent
+    least = lambertw(steepness**2 * np.exp(steepness) / 2).real / steepness
+    assert_allclose(found.x[0]["control"], least)
+
+
+def test_a_path_leaves_a_cost_that_is_concave_in_the_control():
+    game = DynamicGame([Agent(lambda x, u: u[0] ** 4 - u[0] ** 2, (), lambda x, u: x + u)], 2, [0])
+    top = solve_feedback(game)
+    assert top.status == gx.Status.NOT_A_MINIMUM
+    assert_allclose(solve_feedback(game, game.rollout([0.1])).x[0]["control"], 0.5**0.5)
+    with pytest.raises(ValueError, match=r"cannot be a Policy here\. Pass its x"):
+        gx.solve(game, top)
 
 
 def test_where_no_gains_are_consistent_the_answer_says_so_and_has_no_derivative():

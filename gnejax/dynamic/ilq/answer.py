@@ -33,6 +33,7 @@ def answer(scene: Scene, tol: float, end: Iterate) -> Policy:
         consistent=converged & end.is_consistent,
         residual=end.residual,
         steps=end.steps,
+        _first=scene.first,
         _lower=scene.lower,
         _upper=scene.upper,
     )

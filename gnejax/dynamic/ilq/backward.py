@@ -131,7 +131,8 @@ def convex_laws(
 def _towards_convexity(model: Expansion) -> tuple[Array, Array]:
     """The diagonals that make the running and the terminal Hessians diagonally dominant.
 
-    Each variable is measured in the unit in which its largest curvature is 1.
+    Each variable is measured in the unit in which its largest curvature is 1. A negative curvature
+    is at least mirrored, since one of zero would leave its control undetermined.
     """
     running = jnp.abs(jnp.diagonal(model.costs, axis1=-2, axis2=-1)).max((0, 1))[1:]
     terminal = jnp.abs(jnp.diagonal(model.terminal, axis1=-2, axis2=-1)).max(0)[1:]
@@ -142,7 +143,7 @@ def _towards_convexity(model: Expansion) -> tuple[Array, Array]:
         hessians, root = costs[..., 1:, 1:], roots[: costs.shape[-1] - 1]
         diagonal = jnp.diagonal(hessians, axis1=-2, axis2=-1)
         others = root * (jnp.abs(hessians) @ (1 / root)) - jnp.abs(diagonal)
-        lack = finite(jnp.maximum(others - diagonal, 0))
+        lack = finite(jnp.maximum(others, jnp.abs(diagonal)) - diagonal)
         return lack[..., None] * np.eye(len(root), dtype=lack.dtype)
 
     return tuple(  # type: ignore[return-value]

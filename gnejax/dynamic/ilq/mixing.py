@@ -14,6 +14,9 @@ from gnejax.linalg.precision import finite, precision
 from gnejax.methods.parts.path import choose
 
 _DEPTH = 8  # Earlier paths in a mix. Each takes care of about one slow mode.
+# A mix may go this many times as far as the paths and the offsets do. Down an exponential wall
+# all offsets are alike, and their mix would leap thousands of times as far.
+_REACH = 10
 
 
 class Earlier(NamedTuple):
@@ -49,6 +52,9 @@ class Earlier(NamedTuple):
         shares = _least_squares(changes[1] * weights, -laws.offsets * weights)
         mixed, offset_change = jax.tree.map(lambda each: jnp.tensordot(shares, each, 1), changes)
         mixed = mixed._replace(u=mixed.u - laws.offsets - offset_change)
+        length = jnp.abs(weights * mixed.u).max()
+        reach = _REACH * jnp.abs(weights * jnp.vstack([changes[0].u, laws.offsets[None]])).max()
+        mixed = jax.tree.map(lambda a: a * jnp.where(length > reach, reach / length, 1), mixed)
 
         feedforward = mixed.u + jnp.einsum("tmn,tn->tm", laws.gains, mixed.z[:-1])
         is_uphill = (feedforward * laws.offsets * weights**2).sum() > 0

@@ -34,6 +34,7 @@ class Scene:
     Attributes:
         owner: For each control, its agent.
         lower: `(T, controls)`, and likewise `upper`.
+        first: The start, and the last controls or None.
         inputs: All numbers that the answer depends on.
         is_rough: Whether any function is not known to be smooth.
     """
@@ -41,6 +42,7 @@ class Scene:
     def __init__(self, game: DynamicGame, p: Params) -> None:
         self._loop, self._p, self._horizon = game._closed_loop, p, game.horizon
         self._steps, self.owner = np.arange(game.horizon, dtype=np.int32), self._loop.owner
+        self.first = self._loop.first(p)
         model, _, _ = resolve(game, p)
         self.inputs, self.is_rough = model.env(p), bool(model.form.rough)
         self.lower, self.upper = (
@@ -64,7 +66,7 @@ class Scene:
             moved = self._loop.advance(self._p, t, z, u)
             return moved, Path(moved, u)
 
-        start = self._loop.start(self._p)
+        start = ravelled(self.first)
         each = self._steps, reference.z[:-1], reference.u, gains, self.lower, self.upper
         _, later = jax.lax.scan(step, start, at(each, slice(steps)))
         return Path(prepend(start, later.z), later.u)
