@@ -38,9 +38,7 @@ CHANGE = 0.01  # A small one: this share of the way to another random scene
 LINEAR_GAMES = 10
 # Ten thousand steps under each limit. Every tenth scene starts with two cars too close to part.
 HURRIED_RUNS, JAMMED, LIMITS, ON_TIME = 200, 10, (0.005, 0.02), 0.999
-NOISE = np.array(
-    [0.01, 0.01, 0.002, 0.02]
-)  # On each car's position, heading and speed at each step
+NOISE = np.array([0.01, 0.01, 0.002, 0.02])  # At each step, on position, heading and speed
 
 
 class Suite:

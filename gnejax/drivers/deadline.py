@@ -4,7 +4,7 @@ import collections
 import contextlib
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gnejax.methods.base import number_between
@@ -50,10 +50,10 @@ class Deadline:
     def __init__(self, seconds: float) -> None:
         self._limit, self._end = seconds, now() + seconds
 
-    def leaves_time_for(self, *work: Duration) -> bool:
-        """Whether all of this work is likely to be done by then."""
-        needed = min(_CAUTION * sum(each.expected for each in work), _MOST_RESERVED * self._limit)
-        return now() + needed < self._end
+    def leaves_time_for(self, *work: Duration, then: Sequence[Duration] = ()) -> bool:
+        """Whether this work is likely to be done in time, and `then` what is done in any case."""
+        reserved = min(_allowance(work), _MOST_RESERVED * self._limit)
+        return now() + reserved + _allowance(then) < self._end
 
     def repeats(self, work: Duration) -> int:
         """How often this work may be done before the next look at the clock: at least once."""
@@ -67,6 +67,10 @@ class Deadline:
         began = now()
         yield
         self._end += now() - began
+
+
+def _allowance(work: Sequence[Duration]) -> float:
+    return _CAUTION * sum(each.expected for each in work)
 
 
 def checked_limit(time_limit: Any) -> float | None:

@@ -38,6 +38,7 @@ _SLICE_GROWTH = 4  # The most from one slice's rounds to the next's
 # takes half as long as the round.
 _LEAST_ROUNDS = 4
 _HALT = 0  # In place of a number of rounds: judge the last iterate, and stop there.
+_LATE = np.int32(Status.OUT_OF_TIME), np.False_
 
 Show = Callable[[int, float], None]  # Is told the steps and the residual
 
@@ -61,7 +62,8 @@ class Single:
     def solution(self) -> Solution:
         solution: Any = self._solve().solution
         if self._is_late:
-            status, no = jax.device_put((np.int32(Status.OUT_OF_TIME), np.False_))
+            # They are kept, since copying them to the device takes as long as a small step.
+            status, no = self._kept("late", lambda: jax.device_put(_LATE))
             solution = solution.replace(status=status, converged=no, normalized=no)
         return solution if isinstance(solution.flat, Array) else jax.device_put(solution)
 
@@ -259,10 +261,11 @@ class _InParts:
         Its slices shrink to one round as the time runs out, and it halts in time to close.
         """
         loop, running, halts = self._loop, True, False
+        ending = loop.halting, self._closing
         with self._opening.timed():
             data, before, state = jax.block_until_ready(self._open(data, given))
         while running:
-            halts |= not deadline.leaves_time_for(loop.one_round, loop.halting, self._closing)
+            halts |= not deadline.leaves_time_for(loop.one_round, then=ending)
             rounds, began = _HALT if halts else deadline.repeats(loop.one_round), now()
             state, (status, steps, residual) = loop.program(data, state, np.int32(rounds))
             running = State.is_running(np.asarray(status))

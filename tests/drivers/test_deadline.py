@@ -47,6 +47,13 @@ def test_a_solve_stops_in_time_at_the_iterate_that_it_has_reached(method, clock)
     assert_allclose(late.residual, iterates.residual[late.steps], rtol=0.5)
 
 
+def test_one_slow_spell_does_not_bar_work_but_a_slow_ending_does():
+    slow = deadline.Duration()
+    slow.add(90)
+    assert deadline.Deadline(100).leaves_time_for(slow)
+    assert not deadline.Deadline(100).leaves_time_for(then=[slow])
+
+
 def test_with_time_to_spare_nothing_changes():
     solve = functools.partial(gx.solve, valley(), [[-1.2, 1]], method=gx.Newton(), compile=False)
     for options in ({}, {"max_steps": 3}):

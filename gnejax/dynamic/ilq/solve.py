@@ -194,9 +194,10 @@ class _Programs:
     def solve(self, guess: Guess, p: Params, max_steps: int, deadline: Deadline | None) -> Policy:
         """It halts while there is still time to judge the last path and to finish."""
         now, status, halts = self._begin(guess, p), iteration.RUNNING, False
-        work = self._stepping, self._stepping, self._finishing
+        ending = self._stepping, self._finishing
         while status == iteration.RUNNING:
-            halts = deadline is not None and not deadline.leaves_time_for(*work)
+            if deadline is not None:
+                halts = not deadline.leaves_time_for(self._stepping, then=ending)
             with self._stepping.timed():
                 now, status = self._step(now, p, np.int32(0 if halts else max_steps))
                 status = int(status)
