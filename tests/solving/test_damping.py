@@ -18,11 +18,14 @@ FIRST_ATTEMPT, DAMPED_ATTEMPT = 250, 100  # Their steps, of the default 500
 
 
 def test_tag_is_solved_by_carrying_on_from_the_first_attempt():
-    """Rounding decides whether the first attempt gets there, so several close starts are tried."""
+    """Rounding decides whether the first attempt gets there, so several close starts are tried.
+
+    They stay on NumPy, since a switch to compiled code would change the rounding at a random step.
+    """
     game = tag()
     starts = START + 1e-8 * np.random.default_rng(0).normal(size=(4, *START.shape))
     scenes = [{"start": start} for start in starts]
-    found = [gx.solve(game, game.rollout(params=scene), params=scene) for scene in scenes]
+    found = [gx.solve(game, params=scene, compile=False) for scene in scenes]
     costs, steps = np.array(jax.device_get([(each.costs[0], each.steps) for each in found])).T
     assert all(each.converged for each in found)
     assert_allclose(costs, PURSUERS_COST, atol=1e-6)
