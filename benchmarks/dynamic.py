@@ -7,7 +7,6 @@ Everything is float64 with default settings. The game is the driving game of `sp
 
 import collections
 import functools
-import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
@@ -20,15 +19,16 @@ from benchmarks import dynamic_peers as peers
 from benchmarks.measuring import (
     Row,
     compare,
-    counting_compilations,
     duration,
     measure_compiled,
     print_table,
+    require_peers,
     row_parser,
     timed,
 )
 from benchmarks.sparse import requiring, scene_list
 from benchmarks.truth import ACCURACY
+from benchmarks.watching import compilations
 
 CARS, HORIZON, STEPS = 3, 20, 50
 SCENES, RACED = 100, 10  # All are solved and driven. The first few are driven by IPOPT too.
@@ -125,7 +125,7 @@ class Suite:
         one_step = float(np.median([seconds / int(found.steps) for seconds, found in cold]))
         gx.dynamic.simulate(self.game, 1, disturbance=np.zeros((1, CARS, 4)), time_limit=1)
         for limit in LIMITS:
-            with counting_compilations() as compiled:
+            with compilations() as compiled:
                 runs = [self._hurried(number, limit) for number in range(HURRIED_RUNS)]
             seconds = np.concatenate([run.seconds for run in runs])
             endings = collections.Counter(np.concatenate([run.status for run in runs]).tolist())
@@ -180,8 +180,7 @@ def main() -> None:
     parser = row_parser(__doc__, ROWS)
     rows = parser.parse_args().rows or ROWS
     needed = [PEERS[row] for row in rows if row in PEERS]
-    if missing := [name for name in needed if not importlib.util.find_spec(name)]:
-        parser.error(f"{' and '.join(missing)} must be installed: pip install '.[bench]'")
+    require_peers(parser, needed)
     measure_compiled()
     print_table(Suite(), rows, ["jax", *needed])
 

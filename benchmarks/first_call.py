@@ -7,7 +7,6 @@ revisions take turns. `first_cases.py` has the calls, and checks their answers.
 """
 
 import functools
-import importlib.util
 import io
 import os
 import pathlib
@@ -20,7 +19,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.measuring import Row, compare, duration, print_table, row_parser, timed
+from benchmarks.measuring import (
+    Row,
+    compare,
+    duration,
+    print_table,
+    require_peers,
+    row_parser,
+    timed,
+)
 from gnejax.execution.choice import VARIABLE
 
 ROOT = pathlib.Path(__file__).parents[1]
@@ -99,8 +106,7 @@ def main() -> None:
     parser.add_argument("--before", default=BEFORE, metavar="REVISION", help="of this repository")
     parser.add_argument("--pairs", type=int, default=3, help="runs of each side, for the median")
     options = parser.parse_args()
-    if missing := [name for name in PEERS if not importlib.util.find_spec(name)]:
-        parser.error(f"{' and '.join(missing)} must be installed: pip install '.[bench]'")
+    require_peers(parser, PEERS)
     archive = subprocess.run(
         ["git", "archive", options.before, "gnejax"], cwd=ROOT, capture_output=True
     )

@@ -2,8 +2,8 @@
 
 import argparse
 import concurrent.futures
-import contextlib
 import importlib.metadata
+import importlib.util
 import multiprocessing
 import os
 import pathlib
@@ -11,7 +11,7 @@ import platform
 import resource
 import sys
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -61,22 +61,6 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
     return float(np.median(seconds)), result
 
 
-@contextlib.contextmanager
-def counting_compilations() -> Iterator[list[str]]:
-    """JAX's own record of what it traces, lowers and compiles, on any thread."""
-    events: list[str] = []
-
-    def listen(event: str, duration_secs: float, **kwargs: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
-            events.append(event)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
-
-
 def in_fresh_process(function: Callable[..., Any], *arguments: Any, compiled: bool = True) -> Any:
     """Unless `compiled`, it runs as a user's first call does."""
     context, set_up = multiprocessing.get_context("spawn"), measure_compiled if compiled else None
@@ -113,6 +97,12 @@ def row_parser(description: str | None, rows: Sequence[str]) -> argparse.Argumen
     )
     parser.add_argument("rows", nargs="*", type=known, metavar="ROW", help=", ".join(rows))
     return parser
+
+
+def require_peers(parser: argparse.ArgumentParser, packages: Sequence[str]) -> None:
+    """End the command unless these are installed."""
+    if missing := [name for name in packages if not importlib.util.find_spec(name)]:
+        parser.error(f"{' and '.join(missing)} must be installed: pip install '.[bench]'")
 
 
 def print_table(suite: Any, names: Sequence[str], packages: Sequence[str]) -> None:

@@ -7,7 +7,6 @@ a pentagon, at zero sum. Many starts may have no equilibrium. Everything is floa
 settings.
 """
 
-import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 from jax import Array
 
 import gnejax as gx
-from benchmarks.measuring import Row, measure_compiled, print_table, row_parser
+from benchmarks.measuring import Row, measure_compiled, print_table, require_peers, row_parser
 from benchmarks.sparse_peers import Ipopt
 from gnejax.dynamic import Agent, DynamicGame
 
@@ -136,8 +135,7 @@ ROWS = ("solved",)
 def main() -> None:
     parser = row_parser(__doc__, ROWS)
     rows = parser.parse_args().rows or ROWS
-    if not importlib.util.find_spec("casadi"):
-        parser.error("casadi must be installed: pip install '.[bench]'")
+    require_peers(parser, ["casadi"])
     measure_compiled()
     print_table(Suite(), rows, ["jax", "casadi"])
 

@@ -6,9 +6,9 @@ import optax
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import fsolve
-from watching import compilations
 
 import gnejax as gx
+from benchmarks.watching import compilations
 
 # x = a, and there is no feasible point once a > 2.
 FRAGILE = gx.Game(

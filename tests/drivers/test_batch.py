@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 import pytest
-from watching import compilations
 
 import gnejax as gx
+from benchmarks.watching import compilations
 
 LANES = 6
 RANDOM = np.random.default_rng(0)

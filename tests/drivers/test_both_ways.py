@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from fresh_process import assert_runs
 from numpy.testing import assert_allclose
-from watching import XLA_ALONE, compilations
 
 import gnejax as gx
 from benchmarks.sparse_games import hydro
+from benchmarks.watching import XLA_ALONE, compilations
 from gnejax.drivers import many, single
 from gnejax.execution import compilation
 from gnejax.execution.lanewise import Chunk

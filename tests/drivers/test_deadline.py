@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from watching import compilations
 
 import gnejax as gx
+from benchmarks.watching import compilations
 from gnejax.drivers import deadline
 from gnejax.dynamic import Agent, DynamicGame, simulate, solve_feedback
 

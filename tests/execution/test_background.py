@@ -22,7 +22,7 @@ PRELUDE = """
 def test_kernels_from_the_background_take_over_single_solves_and_batches():
     script = """
     from gnejax.execution.program import Program
-    from watching import XLA_ALONE, compilations
+    from benchmarks.watching import XLA_ALONE, compilations
 
     def solve():
         one, many = gx.solve(game, params=2.0), gx.solve_batch(game, params=np.arange(3.0))

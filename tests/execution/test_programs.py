@@ -11,8 +11,8 @@ from jax.experimental import io_callback
 from jax.extend import core
 from jax.interpreters import mlir
 from numpy.testing import assert_allclose
-from watching import XLA_ALONE, compilations
 
+from benchmarks.watching import XLA_ALONE, compilations
 from gnejax.execution import compilation
 from gnejax.execution.choice import choosing
 from gnejax.execution.function import Function

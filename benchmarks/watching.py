@@ -1,6 +1,8 @@
 """See what JAX does while some code runs."""
 
 import contextlib
+from collections.abc import Iterator
+from typing import Any
 
 import jax
 
@@ -9,11 +11,11 @@ XLA_ALONE = TRACING_TOO + "backend_compile"
 
 
 @contextlib.contextmanager
-def compilations(kind=TRACING_TOO):
+def compilations(kind: str = TRACING_TOO) -> Iterator[list[tuple[str, Any]]]:
     """JAX's own record of what it traces, lowers and compiles, on any thread."""
-    events = []
+    events: list[tuple[str, Any]] = []
 
-    def listen(event, duration, **details):
+    def listen(event: str, duration_secs: float, **details: Any) -> None:
         if event.startswith(kind):
             events.append((event, details))
 
