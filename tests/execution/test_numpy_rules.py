@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.random import threefry2x32_p
+from jax.extend.random import threefry_prng_impl as threefry
 
 from gnejax.execution.interpreter import blocks, rules
 from gnejax.execution.interpreter.blocks import Interpreter
@@ -283,6 +285,10 @@ CASES = {
         for name in ("argmax", "argmin")
     },
     **{n: accumulating(getattr(lax, n)) for n in ("cumsum", "cumprod", "cummax", "cummin")},
+    "threefry2x32": [
+        on(lambda *a: threefry2x32_p.bind(*a), *[(shape, "u4")] * 4) for shape in [(), (9,)]
+    ],
+    "iota_2x32_shape": [on(lambda key: threefry.random_bits(key, 64, (3, 5)), ((2,), "u4"))],
     "sort": [
         on(lambda *a, k=keys: lax.sort(a, 0, True, k), *[((12, 2), t) for t in ("f8", "i4", "f4")])
         for keys in (1, 2)
@@ -332,3 +338,31 @@ def test_loops_and_branches(check):
         on(jax.checkpoint(jax.nn.relu), ((9,), "f8")),
     ]
     assert check(cases) >= {"while", "scan", "cond", "custom_linear_solve", "platform_index"}
+
+
+@pytest.mark.parametrize("partitionable", [True, False])
+def test_random_draws_have_the_same_bits(partitionable, check):
+    def bits(dtype, shape, data, number):
+        key = jax.random.fold_in(jax.random.wrap_key_data(data), number)
+        return jax.random.bits(key, shape, dtype)
+
+    cases = []
+    for dtype, shape in [("u8", (7,)), ("u4", (3, 2)), ("u4", ())]:
+        one = functools.partial(bits, dtype, shape)
+        cases += [
+            on(one, ((2,), "u4"), ((), "u4")),
+            on(jax.vmap(one, (None, 0)), ((2,), "u4"), ((5,), "u4")),
+            on(jax.vmap(jax.vmap(one)), ((3, 4, 2), "u4"), ((3, 4), "i4")),
+        ]
+    with jax.threefry_partitionable(partitionable):
+        assert check(cases) >= {"random_wrap", "random_fold_in", "random_bits"}
+
+
+def test_only_equations_with_equal_operands_and_parameters_are_merged(check):
+    def alike(a):
+        signs = [jnp.signbit(jnp.where(a > 0, a, zero)) for zero in (0.0, -0.0)]
+        return a[:2] + 1, a[:2] + 1, a[1:] + 1, a[:2] + 2, a.sum(0), a.sum(1), 1 / a - a / 1, signs
+
+    check([on(alike, ((3, 3), "f8"), make=lambda random, *_: -random.random((3, 3)))])
+    twice = jax.make_jaxpr(lambda a: jnp.sin(a + 1) * jnp.sin(a + 1))(np.ones(3))
+    assert len(Interpreter().block(twice)._steps) == 3

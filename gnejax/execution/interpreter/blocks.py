@@ -1,27 +1,28 @@
 """Turn a jaxpr into a list of NumPy calls on numbered slots, and run it.
 
-Short calls are written out in place, what no result needs is dropped, and what reads only constants
-is computed once. A slot is used again once its value is dead, which frees that value.
+Short calls are written out in place, what no result needs or what repeats an earlier equation is
+dropped, and what reads only constants is computed once. A slot is used again once its value is
+dead, which frees that value.
 """
 
 import itertools
 import math
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 
-from gnejax.execution.interpreter import NeedsCompilingError, control
+from gnejax.execution.interpreter import NeedsCompilingError, control, draws
 from gnejax.execution.interpreter.meter import (
     ENTRY_SECONDS,
     STEP_SECONDS,
     XLA_CALL_SECONDS,
     current_meter,
 )
-from gnejax.execution.interpreter.rules import on_numpy, on_xla, to_numpy
+from gnejax.execution.interpreter.rules import RULES, on_numpy, on_xla, to_numpy
 from gnejax.execution.jaxprs import PLAIN_CALLS
 from gnejax.execution.routines import routine_p
 
@@ -33,7 +34,7 @@ _CALLS = PLAIN_CALLS | {
 }
 _IDENTITIES = ("name", "optimization_barrier", "stop_gradient", "xla_metadata_value")
 _VIEWS = ("broadcast_in_dim", "dynamic_slice", "reshape", "slice", "split", "squeeze", "transpose")
-_SHORT_CALL = 40  # Equations. A longer call is a block of its own, which its callers share.
+_SHORT_CALL = 400  # Equations. A longer call is a block of its own, which its callers share.
 _LARGEST_CONSTANT = 2**16  # Entries. Larger results are not kept from one run to the next.
 
 
@@ -125,6 +126,8 @@ class _Listing:
     def __init__(self, jaxpr: Any) -> None:
         self._numbers = itertools.count()
         self._nodes: list[_Node] = []
+        self._alike: dict[Hashable, list[_Node]] = {}  # By primitive and operands
+        self._scalars: dict[Hashable, int] = {}  # The constants' numbers, by type and bits
         self.constants: dict[int, Any] = {}
         self.inputs = [next(self._numbers) for _ in getattr(jaxpr, "jaxpr", jaxpr).invars]
         self.outputs = self._add(jaxpr, self.inputs)
@@ -156,15 +159,28 @@ class _Listing:
             elif callee is not None and len(callee.eqns) <= _SHORT_CALL:
                 results = self._add(callee, operands)
             else:
-                results = tuple(itertools.islice(self._numbers, len(equation.outvars)))
-                self._nodes.append(_Node(equation, operands, results, callee))
+                results = self._node(equation, operands, callee).outputs
             numbers.update(zip(equation.outvars, results, strict=True))
         return list(map(read, body.outvars))
 
+    def _node(self, equation: Any, operands: tuple[int, ...], callee: Any) -> _Node:
+        """An earlier one that computes the same, or else a new one."""
+        alike = self._alike.setdefault((equation.primitive, operands), [])
+        for earlier in alike:
+            if earlier.equation.params == equation.params:
+                return earlier
+        results = tuple(itertools.islice(self._numbers, len(equation.outvars)))
+        self._nodes.append(node := _Node(equation, operands, results, callee))
+        if equation.primitive.name in RULES:  # Any other might draw, print or call back.
+            alike.append(node)
+        return node
+
     def _constant(self, value: Any, aval: Any) -> int:
         _require_arrays([aval])
-        number = next(self._numbers)
-        self.constants[number] = to_numpy(value, aval.dtype)
+        value, number = to_numpy(value, aval.dtype), next(self._numbers)
+        if isinstance(value, np.generic):
+            number = self._scalars.setdefault((value.dtype, value.tobytes()), number)
+        self.constants[number] = value
         return number
 
 
@@ -205,6 +221,8 @@ def _prepare(node: _Node, interpreter: Interpreter) -> _Prepared:
         return _Prepared(lambda: _cpu_among(params["platforms"]), is_rule=True)
     if primitive is routine_p:
         return _Prepared(params["routine"].on_numpy)
+    if function := draws.on_keys(equation, interpreter.block):
+        return _Prepared(function, overhead=XLA_CALL_SECONDS)
     return _Prepared(on_xla(primitive, params), overhead=XLA_CALL_SECONDS)
 
 

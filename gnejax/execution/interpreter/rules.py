@@ -13,9 +13,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from gnejax.execution.interpreter import OnNumpy, entrywise, indexing, moves, reductions
+from gnejax.execution.interpreter import OnNumpy, draws, entrywise, indexing, moves, reductions
 
-RULES = entrywise.RULES | moves.RULES | reductions.RULES | indexing.RULES
+RULES = entrywise.RULES | moves.RULES | reductions.RULES | indexing.RULES | draws.RULES
 
 # Parameters that say how or where to compute, and not what
 _HINTS = frozenset(
