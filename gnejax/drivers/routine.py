@@ -45,5 +45,6 @@ class _Solve(Routine):
             return jax.tree.leaves(Single(self.plan, data, x0).outcome())
 
     def on_cpu(self, *operands: Any) -> Sequence[Any]:
-        whole = self.plan.model.cache.function(all_stages, self.plan, self.spread)
+        apart = False  # The larger program may be a kernel.
+        whole = self.plan.model.cache.function(all_stages, self.plan, self.spread, apart)
         return jax.tree.leaves(whole(*jax.tree.unflatten(self.arguments, operands)))

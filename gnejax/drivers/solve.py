@@ -117,7 +117,8 @@ def solve_lane(plan: Plan, data: Data, x0: Start, spread: Spread = None) -> Solu
         if can_look(data, x0):  # Outside `jit`, the derivative rule calls this with plain values.
             return on_device(Single(plan, data, x0).outcome())
         if is_staging() and not is_for_program():
-            return cache.function(all_stages, plan, spread)(data, x0)
+            apart = True  # The user's program is no kernel in any case.
+            return cache.function(all_stages, plan, spread, apart)(data, x0)
         return cache.function(as_routine, plan, spread)(data, x0)
 
     def solution(data: Data, x0: Start) -> Solution:

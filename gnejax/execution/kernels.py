@@ -60,6 +60,15 @@ def fits_kernel(text: str) -> bool:
     return not _NEEDS_RUNTIME.search(text)
 
 
+def outside_kernels(number: Any) -> Any:
+    """The same whole number, by way of a sort, so that no loop around it becomes a kernel.
+
+    XLA makes a kernel of any loop that carries few arrays, however long its body. LLVM then
+    optimises all of that as one function, on one core, which takes twice as long as its parts.
+    """
+    return jax.lax.sort(jnp.stack([number, number + 1]))[0]
+
+
 def compiler_options(kernel: bool, level: int | None = None) -> dict[str, Any]:
     """For a small game. `level` is that of LLVM's optimisation, unless `XLA_FLAGS` sets it."""
     options = _OPTIONS | (_KERNEL_OPTIONS if kernel else {})

@@ -167,7 +167,7 @@ class Checks(NamedTuple):
             held = held_sides(Problem(self.model, data), there, self.tol)
         retry = carry_on(self.model, outcome.retry, better, held)
         failed = _with_none_to_cross(outcome)._replace(status=status, retry=retry)
-        return jax.tree.map(lambda a, b: jnp.where(refuted, a, b), failed, outcome)
+        return choose(refuted, failed, outcome)
 
 
 def _with_none_to_cross(outcome: Outcome) -> Outcome:

@@ -12,9 +12,13 @@ from gnejax.methods.parts.path import choose
 
 def once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:
     """`run(value)` if needed. Unlike a plain `cond`, it costs nothing when no lane needs it."""
-    return jax.lax.cond(
-        _in_any_lane(needed), lambda: choose(needed, run(value), value), lambda: value
-    )
+
+    def in_the_lanes_that_need_it() -> Any:
+        # For a lane on its own this is the constant True, and XLA drops the selection.
+        takes_result = needed | ~is_in_step(needed)
+        return choose(takes_result, run(value), value)
+
+    return jax.lax.cond(_in_any_lane(needed), in_the_lanes_that_need_it, lambda: value)
 
 
 @jax.custom_batching.custom_vmap

@@ -13,7 +13,6 @@ It carries on from that point with damped steps.
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -342,4 +341,4 @@ class Recovery(NamedTuple):
             outcome._replace(steps=new.steps, evaluations=new.evaluations, retry=retry)
             for outcome in (new, failed._replace(history=new.history))
         )
-        return jax.tree.map(lambda a, b: jnp.where(replace, a, b), new, failed)
+        return choose(replace, new, failed)

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gnejax.execution.kernels import outside_kernels
 from gnejax.model.problem import Data
 from gnejax.optimality.solution import Outcome
 from gnejax.solving.in_step import once
@@ -28,8 +29,11 @@ class _Lane(NamedTuple):
     due: Array  # The number of its next stage
 
 
-def all_stages(plan: Plan, spread: Spread, data: Data, x0: Start) -> Outcome:
-    """Every stage that is due, in the order that the sequencer would run them."""
+def all_stages(plan: Plan, spread: Spread, apart: bool, data: Data, x0: Start) -> Outcome:
+    """Every stage that is due, in the order that the sequencer would run them.
+
+    XLA compiles them sooner `apart`, but then they cannot be part of one kernel.
+    """
     groups = _by_loop(plan, range(len(plan.stages)))
     if spread is None and len(groups[0]) > 1:
         lane = _Lane(plan.blank(data.weights.dtype), jnp.int32(0))
@@ -44,7 +48,7 @@ def all_stages(plan: Plan, spread: Spread, data: Data, x0: Start) -> Outcome:
         for group in groups:
             run = functools.partial(_run_group, plan, group, data, x0)
             lane = once(_is_due_in(group, lane), run, lane)
-        return lane
+        return lane._replace(due=outside_kernels(lane.due)) if apart else lane
 
     return jax.lax.while_loop(lambda lane: lane.due < len(plan.stages), one_pass, lane).outcome
 

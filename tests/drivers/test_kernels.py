@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 
 import gnejax as gx
 from benchmarks.games import planted_quadratic
+from benchmarks.sparse_games import hydro
 from gnejax.cli import app
 from gnejax.execution import kernels
 from gnejax.execution.interpreter.blocks import Interpreter
@@ -128,6 +129,21 @@ def test_arguments_that_xla_finds_no_use_for():
     np.testing.assert_array_equal(compiled(*arguments)[0], 3)
 
 
+def test_a_loop_can_be_kept_out_of_a_kernel():
+    def counted(through):
+        count = lambda n: jax.lax.while_loop(lambda n: n * n < 50, lambda n: through(n + 1), n)
+        compiled = jax.jit(count).lower(np.int32(0)).compile()
+        return int(compiled(np.int32(0))), kernels._HINT in compiled.as_text()
+
+    assert counted(lambda n: n) == (8, True) and counted(kernels.outside_kernels) == (8, False)
+
+
+def test_a_users_jit_gets_the_stages_apart():
+    game = hydro(2, 6)
+    solve = jax.jit(lambda demand: gx.solve(game, params={"demand": demand}).flat)
+    assert solve.lower(game.params["demand"]).as_text().count("stablehlo.sort") == 1
+
+
 def test_an_option_that_xla_has_dropped_costs_only_that_option(monkeypatch, unprobed):
     monkeypatch.setitem(kernels._OPTIONS, "xla_no_such_option", True)
     assert doubling()
@@ -165,7 +181,8 @@ def test_doctor_reports_this_installation():
 def test_doctor_reports_the_precision_that_a_script_would_get():
     script = """
         import contextlib, io, sys
-        from gnejax.cli import main
+        from benchmarks.sparse_games import hydro
+from gnejax.cli import main
 
         sys.argv[1:] = ["doctor"]
         with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):

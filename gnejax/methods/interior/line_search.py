@@ -16,6 +16,7 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Errors, Iterate
 from gnejax.methods.interior.correctors import Direction
+from gnejax.methods.parts.path import choose
 
 _BOUNDARY_MARGIN = 0.01  # Of the way to the boundary that a step leaves. It shrinks with τ.
 _HORIZON = 1e4  # The most that a step multiplies a size, so that an unbounded game cannot overflow
@@ -108,7 +109,5 @@ def search(
 
     start = Trial(at, errors, longest, jnp.int32(0), live)
     end = jax.lax.while_loop(lambda trial: trial.going, attempt, start)
-    at, errors = jax.tree.map(
-        lambda a, b: jnp.where(end.length > 0, a, b), (end.at, end.errors), (at, errors)
-    )
+    at, errors = choose(end.length > 0, (end.at, end.errors), (at, errors))
     return end._replace(at=at, errors=errors)

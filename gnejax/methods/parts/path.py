@@ -111,5 +111,5 @@ def slope(problem: Problem, point: Point, direction: Array, multipliers: Array) 
 
 
 def choose(condition: Array, yes: Any, no: Any) -> Any:
-    """`where` on two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
+    """`where` on two pytrees. A leaf that they share costs nothing to trace or to compile."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
