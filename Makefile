@@ -34,8 +34,10 @@ test-oldest lint-oldest:
 	@$(MAKE) --no-print-directory $(@:-oldest=) PYTHON="$(OLDEST_PYTHON)" VENV="$(OLDEST_VENV)" \
 		PINS="$(OLDEST_PINS)"
 
-# The tests of one file share traced games, so each file stays on one worker.
+# The tests of one file share traced games, so each file stays on one worker. Many start a process,
+# which without bytecode would compile the package again.
 pytest: $(VENV)/.installed-dev
+	@$(BIN)/python -m compileall -q gnejax benchmarks
 	@$(BIN)/gnejax doctor
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 

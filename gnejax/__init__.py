@@ -7,7 +7,7 @@ from gnejax.analysis.finding import equilibria
 from gnejax.analysis.regularity import regularity
 from gnejax.analysis.verify import verify
 from gnejax.drivers.batch import solve_batch
-from gnejax.drivers.compiled import compile
+from gnejax.drivers.compiled import compile as compile
 from gnejax.drivers.solve import solve
 from gnejax.methods.auto import Auto
 from gnejax.methods.best_response import BestResponse
@@ -19,6 +19,7 @@ from gnejax.model import Condition, Game, Player
 from gnejax.optimality.solution import Solution
 from gnejax.optimality.status import Status
 
+# Without `compile`, which a star import would put in place of Python's own.
 __all__ = [
     "EGNE",
     "Auto",
@@ -31,7 +32,6 @@ __all__ = [
     "Rosen",
     "Solution",
     "Status",
-    "compile",
     "design",
     "distinct",
     "dynamic",

@@ -54,7 +54,7 @@ def test_readme_lists_every_page_and_notebook():
 
 def test_reference_names_the_whole_interface():
     reference = read(ROOT / "docs" / "reference.md")
-    names = [*gx.__all__, *gx.games.__all__, *gx.Solution.__annotations__]
+    names = [*gx.__all__, "compile", *gx.games.__all__, *gx.Solution.__annotations__]
     assert [name for name in names if not re.search(rf"`(gnejax\.)?{name}\b", reference)] == []
 
 
