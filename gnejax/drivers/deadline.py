@@ -77,6 +77,8 @@ def checked_limit(time_limit: Any) -> float | None:
     """A user's `time_limit` in seconds, or None if it is no limit."""
     if time_limit is None or (isinstance(time_limit, float) and time_limit == math.inf):
         return None
+    if isinstance(time_limit, bool | str):
+        raise TypeError(f"time_limit must be a number of seconds, not {time_limit!r}.")
     return number_between(time_limit, "time_limit", 0, math.inf)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from gnejax.dynamic.agent import Agent, Function, Limits
 from gnejax.dynamic.closed_loop import ClosedLoop
+from gnejax.dynamic.easing import Easing
 from gnejax.dynamic.integration import Integrator
 from gnejax.dynamic.motion import Motion
 from gnejax.dynamic.policy import Policy
@@ -66,7 +67,7 @@ class DynamicGame(Game):
             controls held. If they are timed, their t takes fractions within the step.
         substeps: How many steps of RK4 make one step of the game.
         last_control: Each agent's control before step 0, for costs and bounds on its change. Each
-            broadcasts to its shape, and is zero by default. They become `params["last_control"]`.
+            has the control's shape, and is zero by default. They become `params["last_control"]`.
     """
 
     def __init__(
@@ -113,6 +114,8 @@ class DynamicGame(Game):
         self._rows, self._anchored = written.rows, written.anchored
         self._layout.stepwise, self._layout.row_spans = True, written.spans
         self._motion = Motion(stages, defaults)
+        bounds_change = any(agent._bounds_change for agent in agents)
+        self._easing = Easing(written.bounds, defaults) if bounds_change else None
         self._closed_loop = ClosedLoop(
             stages, self._motion, defaults, written.beyond_control_bounds()
         )
@@ -126,8 +129,9 @@ class DynamicGame(Game):
         """The `x` in which the states follow these controls from the start. It is a good `x0`.
 
         Args:
-            controls: Each agent's controls, which broadcast to all steps. By default zero, or the
-                nearest bound. Or `controls(t, x)`, which returns them for step t of the plan.
+            controls: Each agent's controls, which broadcast to all steps. By default as near to
+                zero as the bounds on them and on their changes allow. Or `controls(t, x)`, which
+                returns them for step t of the plan.
             params: As for `solve_batch`. If any has a batch axis, so does the result.
         """
         model, values, has_axis = resolve(self, params, batched=True)
@@ -140,11 +144,20 @@ class DynamicGame(Game):
         return over_scenes(program, has_axis)(controls, values)
 
     def _rollout(self, controls: Any, p: Params) -> Plans:
-        if controls is None:
-            model, _, _ = resolve(self, p)
-            idle = self.unflatten(jnp.clip(0.0, *model.form.bounds(model.env(p))))
-            controls = controls_of(idle)
+        controls = self._idle_controls(p) if controls is None else controls
         return self._steered(lambda t, _: at(controls, t), p)
+
+    def _idle_controls(self, p: Params) -> tuple[Any, ...]:
+        """As near to zero as their bounds, and those on their changes, allow."""
+        model, _, _ = resolve(self, p)
+        lower, upper = (
+            ravelled(controls_of(self.unflatten(jnp.asarray(bound))), self._horizon)
+            for bound in model.form.bounds(model.env(p))
+        )
+        idle = jnp.clip(0.0, lower, upper)
+        if self._easing is not None:
+            idle = self._easing(idle, lower, upper, p)
+        return self._closed_loop.controls(idle)
 
     def _steered(self, policy: Function, p: Params) -> Plans:
         """The plans in which `policy(t, x)` gives the controls."""
@@ -334,7 +347,16 @@ def _memory(last_control: Any, defaults: Params, stages: Stages) -> Params:
         raise ValueError("params has an entry 'last_control'. Pass it as last_control= instead.")
     examples = [stages.control(v) for v in range(len(stages.agents))]
     given = examples if last_control is None else last_control
-    return {"last_control": _as_state(as_controls(given, "last_control", examples, stages.labels))}
+    controls = as_controls(given, "last_control", examples, stages.labels)
+    # Two cars' [0.1, 0] is far more likely one control for both than a number for each.
+    for own, control, label in zip(given, controls, stages.labels, strict=True):
+        is_number = isinstance(own, int | float) or getattr(own, "shape", None) == ()
+        if is_number and (size := len(ravelled(control))) > 1:
+            raise ValueError(
+                f"last_control of {label} is one number, but its control has {size}. "
+                "Give a whole control for each agent."
+            )
+    return {"last_control": _as_state(controls)}
 
 
 def _as_state(value: Any) -> Any:

@@ -35,7 +35,10 @@ _MESSAGES = {
         "The path is stationary, but some agent's cost is not strictly convex there. Try another "
         "x0, off any line of symmetry, and give each control a cost."
     ),
-    Status.OUT_OF_TIME: "The time ran out. Raise time_limit, start warm, or pass compile=True.",
+    Status.OUT_OF_TIME: (
+        "The time ran out. Raise time_limit, or start warm. A plain solve_feedback is many times "
+        "faster with compile=True."
+    ),
 }
 _INCONSISTENT = (
     "The gains are those of a nearby or a convexified approximation, so the answer depends on its "

@@ -49,7 +49,7 @@ _MESSAGES = {
         "verify() names the player."
     ),
     Status.OUT_OF_TIME: (
-        "The time ran out before an answer was found and checked. Raise time_limit, start warm, "
-        "or use a solver from compile()."
+        "The time ran out before an answer was found and checked. Raise time_limit, or start "
+        "warm. Until it is compiled, as by compile(), a solve takes many times as long."
     ),
 }

@@ -120,6 +120,9 @@ def test_mistakes_say_what_to_do():
             jax.jit(functools.partial(call, carts(), time_limit=1))()
         with pytest.raises(ValueError, match="time_limit must lie in"):
             call(carts(), time_limit=0)
+        for slip in (True, "1"):
+            with pytest.raises(TypeError, match="a number of seconds"):
+                call(carts(), time_limit=slip)
 
     follower = gx.Game([gx.Player(lambda y, lead: (y[0] - lead) ** 2)], params=0.0)
     leader = gx.Game([gx.Player(lambda x: (gx.solve(follower, params=x[0]).x[0] - 1) ** 2)])

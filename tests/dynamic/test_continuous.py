@@ -142,6 +142,25 @@ def test_changes_of_controls_of_different_forms_are_bounded_entry_by_entry():
     assert_allclose(run.x[1]["control"], [3, 5, 7])
 
 
+def test_with_no_plan_the_controls_ease_to_rest_within_their_limits():
+    still, cost = lambda x, u, p: x, lambda x, u, p: ((x[0] - 1) ** 2 + u[1]) ** 2 + u[0] @ u[0]
+    first = Agent(cost, 2, still, lower={"change": lambda p: [-p["fall"], -np.inf]})
+    second = Agent(cost, (), still, upper={"change": 1, "control": -0.5})
+    last = [[1.0, 7.0], -3.0]
+    game = DynamicGame([first, second], 4, [0.0, 0.0], params={"fall": 0.5}, last_control=last)
+    run = simulate(game, 4, params={"fall": 0.4}, max_steps=0)
+    assert not run.converged.any()
+    assert_allclose(run.x[0]["control"], [[0.6, 0], [0.2, 0], [0, 0], [0, 0]])
+    assert_allclose(run.x[1]["control"], [-2, -1, -0.5, -0.5])
+
+
+@pytest.mark.parametrize("form", [list, np.array, jnp.array])
+def test_one_last_control_is_not_read_as_a_number_for_each_agent(form):
+    car = Agent(lambda x, u: 0.0, 2, lambda x, u: x, change_cost=lambda change: change @ change)
+    with pytest.raises(ValueError, match="player 0 is one number, but its control has 2"):
+        DynamicGame([car, car], 3, [0.0, 0.0], last_control=form([0.1, 0.0]))
+
+
 def test_a_bound_on_a_change_is_named_in_a_conflict():
     agent = Agent(
         lambda x, u: u[0] ** 2,
