@@ -181,8 +181,7 @@ def test_doctor_reports_this_installation():
 def test_doctor_reports_the_precision_that_a_script_would_get():
     script = """
         import contextlib, io, sys
-        from benchmarks.sparse_games import hydro
-from gnejax.cli import main
+        from gnejax.cli import main
 
         sys.argv[1:] = ["doctor"]
         with contextlib.redirect_stdout(io.StringIO()) as out, contextlib.suppress(SystemExit):
