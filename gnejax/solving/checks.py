@@ -131,7 +131,7 @@ class Checks(NamedTuple):
     @property
     def beyond(self) -> Descent:
         """Solve one player's own problem on the far side of a jump in its rows."""
-        return Descent(self._open_beyond, lifted_loop(self.model, self.tol), self._close_beyond)
+        return Descent(self._open_beyond, lifted_loop(self.model, self.tol), self._finish_beyond)
 
     def _open_beyond(self, data: Data, outcome: Outcome) -> tuple[Outcome, State]:
         loop = lifted_loop(self.model, self.tol)
@@ -142,9 +142,9 @@ class Checks(NamedTuple):
         state = loop.open(problem, point, start, last_step, start.multipliers)
         return outcome._replace(history=None), state._replace(lifting=lifting)
 
-    def _close_beyond(self, data: Data, outcome: Outcome, state: State) -> Outcome:
+    def _finish_beyond(self, data: Data, outcome: Outcome, state: State, _: Outcome) -> Outcome:
         y, sides = jnp.split(state.walk.point.x, [len(outcome.x)])
-        moved, _ = onto_exact_sides(Problem(self.model, data), y, outcome.size, sides, self.tol)
+        moved = onto_exact_sides(Problem(self.model, data), y, outcome.size, sides, self.tol)[0]
         better = self._stationary(data, outcome).better(moved)
         tried = with_far_side_tried(outcome)._replace(
             history=padded(state.walk.history, outcome.steps)

@@ -193,9 +193,9 @@ class Loop:
         walk, standing, _ = jax.lax.while_loop(going, step, start)
         return state._replace(walk=walk, standing=standing)
 
-    def close(self, problem: Problem, state: State, before: Outcome) -> Outcome:
+    def close(self, data: Data, before: Outcome, state: State) -> Outcome:
         """`before`, brought up to the loop's end."""
-        walk, end = state.walk, state.standing
+        problem, walk, end = self.problem(data), state.walk, state.standing
         converged = end.status == int(Status.CONVERGED)
         claims = (end.status == int(Status.INFEASIBLE)) | (end.status == int(Status.DIVERGED))
         convex = convex_everywhere(problem, end.evidence)
@@ -222,12 +222,16 @@ class Descent:
     """A stage that runs a loop, in three parts. Calling it runs them all.
 
     `open(data, given)` returns the outcome so far, without its history, and the loop's first state.
-    `close(data, that outcome, last state)` returns the new outcome.
+    `finish(data, that outcome, last state, the loop's own outcome)` returns the stage's.
     """
 
     open: Callable[[Data, Any], tuple[Outcome, State]]
     loop: Loop
-    close: Callable[[Data, Outcome, State], Outcome]
+    finish: Callable[[Data, Outcome, State, Outcome], Outcome]
+
+    def close(self, data: Data, before: Outcome, state: State) -> Outcome:
+        """The stage's outcome, from the loop's last state."""
+        return self.finish(data, before, state, self.loop.close(data, before, state))
 
     def __call__(self, data: Data, given: Any) -> Outcome:
         before, state = self.open(data, given)

@@ -182,7 +182,7 @@ class Plan:
     @functools.cached_property
     def main(self) -> Descent:
         """The main method, from a start."""
-        return Descent(self.open_main, Loop(self.judged, self.methods[0], self.tol), self._close)
+        return Descent(self.open_main, Loop(self.judged, self.methods[0], self.tol), self._finish)
 
     def begin(self, data: Data, x0: Start) -> _Begun:
         """Prepare the start. It is repaired if the main method needs that."""
@@ -202,9 +202,8 @@ class Plan:
         state = loop.open(loop.problem(data), point, before, last_step, multipliers, aim)
         return before._replace(history=None), state
 
-    def _close(self, data: Data, before: Outcome, state: State) -> Outcome:
+    def _finish(self, data: Data, before: Outcome, state: State, outcome: Outcome) -> Outcome:
         problem = self.main.loop.problem(data)
-        outcome = self.main.loop.close(problem, state, before)
         damps = needs_damping(self.main.loop, before, state)
         outcome = outcome._replace(retry=outcome.retry._replace(damps=damps))
         if self._has_params:

@@ -146,17 +146,17 @@ class Recovery(NamedTuple):
     @property
     def restore(self) -> Descent:
         """Run Newton on the rows alone, for a feasible point or the least violation."""
-        return Descent(self._open_restore, self._restoring_loop, self._close_restore)
+        return Descent(self._open_restore, self._restoring_loop, self._finish_restore)
 
     @property
     def retry(self) -> Descent:
         """Run the method on the game as written."""
-        return Descent(self._open_retry, self._loop, self._close_retry)
+        return Descent(self._open_retry, self._loop, self._finish_retry)
 
     @property
     def lift(self) -> Descent:
         """Run Newton on the smooth game in which the kinks' sides are variables."""
-        return Descent(self._open_lift, self._lifted_loop, self._close_lift)
+        return Descent(self._open_lift, self._lifted_loop, self._finish_lift)
 
     @property
     def _loop(self) -> Loop:
@@ -185,12 +185,11 @@ class Recovery(NamedTuple):
         state = loop.open(problem, problem.point(x), before, last_step, aim=Aim.RESTORE)
         return failed._replace(history=None), state
 
-    def _close_restore(self, data: Data, failed: Outcome, state: State) -> Outcome:
+    def _finish_restore(self, data: Data, failed: Outcome, state: State, new: Outcome) -> Outcome:
         """Unless the rows conflict, the next attempt starts where this ended.
 
         If this settled nothing, and Newton has yet to try the start, that comes first.
         """
-        new = self._restoring_loop.close(self._restoring_loop.problem(data), state, failed)
         feasible, conflict = (new.status == int(s) for s in (Status.CONVERGED, Status.INFEASIBLE))
         start = jnp.where(~feasible & ~conflict & self.repaired, failed.retry.start, new.x)
         retry = failed.retry._replace(
@@ -225,9 +224,9 @@ class Recovery(NamedTuple):
         memory = self.method.damped(state.walk.memory)
         return state._replace(walk=state.walk._replace(memory=memory))
 
-    def _close_retry(self, data: Data, failed: Outcome, state: State) -> Outcome:
+    def _finish_retry(self, data: Data, failed: Outcome, state: State, new: Outcome) -> Outcome:
         problem = self._loop.problem(data)
-        new = with_natural_sides(problem, self._loop.close(problem, state, failed), self.tol)
+        new = with_natural_sides(problem, new, self.tol)
         converged = new.status == int(Status.CONVERGED)
         damped = failed.retry.damps
         is_first = (failed.retry.attempts + 1 == _per_start(self.model)) & ~damped
@@ -270,9 +269,8 @@ class Recovery(NamedTuple):
         lifting = Lifting(*bounds, smoothing, heeded)
         return failed._replace(history=None), state._replace(lifting=lifting)
 
-    def _close_lift(self, data: Data, failed: Outcome, state: State) -> Outcome:
+    def _finish_lift(self, data: Data, failed: Outcome, state: State, new: Outcome) -> Outcome:
         real, count = Problem(self.model, data), self.model.layout.size
-        new = self._lifted_loop.close(self._lifted_loop.problem(data), state, failed)
         (x, sides), size = jnp.split(new.x, [count]), new.size[:count]
         x, exact = onto_exact_sides(real, x, size, sides, self.tol)
         converged = new.status == int(Status.CONVERGED)

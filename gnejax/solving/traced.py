@@ -93,7 +93,8 @@ def _run_group(plan: Plan, group: list[int], data: Data, x0: Start, lane: _Lane)
     if isinstance(first := runs[group[0]], Descent):
         before, state = whichever_is_due(open_)
         state = first.loop.run(data, state)
-        outcome = whichever_is_due(lambda number: runs[number].close(data, before, state))
+        ended = first.loop.close(data, before, state)
+        outcome = whichever_is_due(lambda number: runs[number].finish(data, before, state, ended))
     else:
         outcome = first(data, lane.outcome)
     return _Lane(outcome, plan.due_after(group[0], outcome))
