@@ -15,6 +15,9 @@ _AT_ONCE = 0.25  # Of the time left: one repeat of a piece of work may take four
 # Of the limit. Work that is expected to take longer still begins while this much is left, or else
 # one slow spell would bar it, and so its next timing, for ever.
 _MOST_RESERVED = 0.5
+# The system now and then holds a thread up for one tick of its scheduler. So many seconds are kept
+# for that, but at most this share of the limit.
+_STALL, _MOST_FOR_STALL = 0.004, 0.2
 _LONGEST_LOOK = 4.0  # Seconds ahead. With its share above, Ctrl-C is then seen within one.
 
 
@@ -45,10 +48,11 @@ class Duration:
 
 
 class Deadline:
-    """The moment `seconds` from now."""
+    """The moment `seconds` from now, less some time for a stall."""
 
     def __init__(self, seconds: float) -> None:
-        self._limit, self._end = seconds, now() + seconds
+        self._limit = seconds - min(_STALL, _MOST_FOR_STALL * seconds)
+        self._end = now() + self._limit
 
     def leaves_time_for(self, *work: Duration, then: Sequence[Duration] = ()) -> bool:
         """Whether this work is likely to be done in time, and `then` what is done in any case."""

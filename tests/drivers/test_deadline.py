@@ -54,6 +54,15 @@ def test_one_slow_spell_does_not_bar_work_but_a_slow_ending_does():
     assert not deadline.Deadline(100).leaves_time_for(then=[slow])
 
 
+@pytest.mark.parametrize(("limit", "usable"), [(0.005, 0.004), (0.1, 0.096)])
+def test_some_time_is_kept_for_a_stall(limit, usable, clock):
+    clock.perf_counter = lambda: 0.0
+    ends = deadline.Deadline(limit)
+    for seconds, is_early in [(usable - 1e-6, True), (usable + 1e-6, False)]:
+        clock.perf_counter = lambda seconds=seconds: seconds
+        assert ends.leaves_time_for() == is_early
+
+
 def test_with_time_to_spare_nothing_changes():
     solve = functools.partial(gx.solve, valley(), [[-1.2, 1]], method=gx.Newton(), compile=False)
     for options in ({}, {"max_steps": 3}):
