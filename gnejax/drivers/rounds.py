@@ -15,8 +15,8 @@ from jax import Array
 from gnejax.drivers.routine import as_routine
 from gnejax.linalg.precision import finite, precision
 from gnejax.methods.parts.feasibility import default_start
-from gnejax.methods.parts.path import choose
 from gnejax.model.problem import Data, Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.distant import best_move, scan_to_bounds
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.roughness import probes_of

@@ -16,7 +16,7 @@ from jax import Array
 
 from gnejax.dynamic import riccati
 from gnejax.dynamic.riccati import Stage, first_failure, gains_for, values_for_ever
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 from gnejax.optimality.status import Status
 
 _TRIES = 16

@@ -20,10 +20,10 @@ from gnejax.dynamic.ilq.solve import FeedbackSolver, as_guess
 from gnejax.dynamic.policy import Policy
 from gnejax.dynamic.stages import Params, Plans, at, controls_of
 from gnejax.methods.base import Method
-from gnejax.methods.parts.path import choose
 from gnejax.model.arrays import as_floats, float_type
 from gnejax.model.flat import Model
 from gnejax.model.problem import Data, bind
+from gnejax.model.trees import choose
 from gnejax.optimality.solution import Multipliers, Solution, arrange
 from gnejax.solving.warm import as_start
 

@@ -9,8 +9,8 @@ from jax import Array
 
 from gnejax.methods.base import Method, Move, View
 from gnejax.methods.parts.inner import descend, inner_accuracy
-from gnejax.methods.parts.path import choose
 from gnejax.model.problem import Point, Problem
+from gnejax.model.trees import choose
 
 
 @dataclasses.dataclass(frozen=True)

@@ -22,10 +22,10 @@ from gnejax.methods.interior.regularisation import Regularisation, regularised_d
 from gnejax.methods.interior.restoration import Restoration
 from gnejax.methods.interior.system import NewtonSystem
 from gnejax.methods.interior.warm import Warmth, place
-from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.problem import Point, Problem
 from gnejax.model.sparse import SparseProblem
+from gnejax.model.trees import choose
 
 _STANDSTILL = 1e3  # Roundings: a step that moves nothing by more has nothing left to gain.
 _VANISHED = 1e-4  # Of its size: at a standstill, a variable below this may belong at zero.

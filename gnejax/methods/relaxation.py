@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from gnejax.methods.base import Method, Move, View, number_between
 from gnejax.methods.parts.feasibility import restore
 from gnejax.methods.parts.inner import descend, inner_accuracy
-from gnejax.methods.parts.path import choose
 from gnejax.model.problem import Point, Problem
+from gnejax.model.trees import choose
 
 
 @dataclasses.dataclass(frozen=True, init=False, repr=False)

@@ -8,8 +8,8 @@ from jax import Array
 
 from gnejax.methods.base import Move, View
 from gnejax.methods.parts.euclidean import Euclidean
-from gnejax.methods.parts.path import choose
 from gnejax.model.problem import Problem
+from gnejax.model.trees import choose
 
 
 @dataclasses.dataclass(frozen=True)

@@ -1,9 +1,16 @@
-"""The structure of a pytree, in a form that survives pickling."""
+"""What JAX lacks for pytrees: a selection between two, and a structure that survives pickling."""
 
 import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def choose(condition: Array, yes: Any, no: Any) -> Any:
+    """`where` on two pytrees. A leaf that they share costs nothing to trace or to compile."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
 
 
 class Skeleton:

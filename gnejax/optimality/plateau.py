@@ -6,7 +6,6 @@ moved along a ladder of distances, towards zero and away from it. The point is r
 cheaper, or if the force at the plateau's edge was lost to rounding and the way ahead is clear.
 """
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jax import Array
 
 from gnejax.linalg.precision import precision
 from gnejax.model.problem import Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.stationary import Stationary, first_found, is_found
 
 # In units of the distance to zero, which the rungs crowd around as they do around the point.
@@ -134,7 +134,7 @@ def _fades(problem: Problem, x: Array, seen: _Seen) -> Array:
         middle = _middle(bracket.flat, bracket.sloping)
         force = push(middle)
         felt, lost = _Bracket(bracket.flat, middle, force), bracket._replace(flat=middle)
-        return jax.tree.map(functools.partial(jnp.where, jnp.abs(force) > 0), felt, lost)
+        return choose(jnp.abs(force) > 0, felt, lost)
 
     whole = _Bracket(jnp.where(edge == 0, x, seen.flat), seen.sloping, jnp.zeros_like(x))
     _, end, final = jax.lax.fori_loop(0, jnp.finfo(x.dtype).bits, halve, whole)

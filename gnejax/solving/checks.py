@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from gnejax.graphs.switches import Kind
-from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Problem
 from gnejax.model.sparse import SparseProblem, with_matrices
+from gnejax.model.trees import choose
 from gnejax.optimality.certificates import conflict, escape
 from gnejax.optimality.curvature import way_down
 from gnejax.optimality.distant import has_distant_moves

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 
 def once(needed: Array, run: Callable[[Any], Any], value: Any) -> Any:

@@ -20,10 +20,10 @@ from jax import Array
 from gnejax.graphs.switches import Kind
 from gnejax.methods.base import Method, PrimalDual
 from gnejax.methods.newton import Newton
-from gnejax.methods.parts.path import choose
 from gnejax.model.flat import Model
 from gnejax.model.lifting import Lifted
 from gnejax.model.problem import Data, Point, Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.judge import typical_size
 from gnejax.optimality.solution import Kinks, Outcome, Retry
 from gnejax.optimality.stationary import is_found

@@ -16,7 +16,7 @@ from gnejax.dynamic.ilq.backward import solve_backwards
 from gnejax.dynamic.ilq.iteration import Iterate, final_status
 from gnejax.dynamic.ilq.scene import Scene
 from gnejax.dynamic.policy import Policy
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 from gnejax.optimality.status import Status
 
 _COLUMNS = 32  # Of the Jacobian, found together. Each holds a copy of the expansion.

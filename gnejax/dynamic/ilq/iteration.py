@@ -17,7 +17,7 @@ from gnejax.dynamic.ilq.backward import FIRST_SHIFT, SHIFT_GROWTH, Frozen, Laws,
 from gnejax.dynamic.ilq.mixing import Earlier
 from gnejax.dynamic.ilq.scene import Scene
 from gnejax.dynamic.riccati import first_failure
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 from gnejax.optimality.status import Status
 
 RUNNING = -1

@@ -9,7 +9,7 @@ from jax import Array
 from gnejax.dynamic.closed_loop import Path
 from gnejax.dynamic.ilq.scene import Expansion, Scene
 from gnejax.linalg.precision import precision
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 _AGREEMENT = 0.25  # Of the foreseen change: the usual test for a trust region
 # At a kink no step is foreseen, so the last try is taken if it is finite. The next is then shifted.

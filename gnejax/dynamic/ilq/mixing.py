@@ -11,7 +11,7 @@ from gnejax.dynamic import riccati
 from gnejax.dynamic.closed_loop import Path
 from gnejax.dynamic.ilq.backward import Laws
 from gnejax.linalg.precision import finite, precision
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 _DEPTH = 8  # Earlier paths in a mix. Each takes care of about one slow mode.
 # A mix may go this many times as far as the paths and the offsets do. Down an exponential wall

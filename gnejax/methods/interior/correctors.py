@@ -13,7 +13,7 @@ from gnejax.linalg import kkt
 from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Iterate
 from gnejax.methods.interior.system import NewtonSystem
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 _MOST_CENTRING = 0.5  # Of the gap that a step keeps: it always aims to make some progress.
 _SHIFTED_CENTRING = 0.9  # What a shifted step keeps of a gap below the error's root

@@ -14,7 +14,7 @@ from jax import Array
 from gnejax.methods.interior.barrier import Barrier, Iterate
 from gnejax.methods.interior.correctors import Direction
 from gnejax.methods.interior.line_search import Trial, horizon, whole_step
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 # A jam is twelve cramped steps in a row, of which a short one counts for three, or a hopeless one.
 # The first cramped step is reason to enlarge the first iterate of an affine game.

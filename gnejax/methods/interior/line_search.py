@@ -16,7 +16,7 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Errors, Iterate
 from gnejax.methods.interior.correctors import Direction
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 _BOUNDARY_MARGIN = 0.01  # Of the way to the boundary that a step leaves. It shrinks with τ.
 _HORIZON = 1e4  # The most that a step multiplies a size, so that an unbounded game cannot overflow

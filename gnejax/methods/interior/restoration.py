@@ -14,7 +14,7 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.methods.interior.barrier import Barrier, Errors
 from gnejax.methods.interior.line_search import Trial
-from gnejax.methods.parts.path import choose
+from gnejax.model.trees import choose
 
 _SETTLED = 0.01  # The change in the violation that still counts
 _PATIENCE = 25  # Steps without such a fall, as on a kink, before it counts as the least

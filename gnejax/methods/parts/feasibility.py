@@ -9,6 +9,7 @@ from jax import Array
 from gnejax.linalg.precision import precision
 from gnejax.linalg.projection import Polytope, project
 from gnejax.model.problem import Point, Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.judge import magnitude, row_error, typical_size
 from gnejax.optimality.status import Status
 
@@ -143,7 +144,7 @@ def repair(problem: Problem, x0: Array) -> Prepared:
         found = jnp.where(feasible, found, int(Status.INFEASIBLE)).astype(jnp.int32)
         keep = (count > 0) & (found == int(Status.INFEASIBLE))
         new = Prepared(point, size, found, weights)
-        return jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, new), count + 1
+        return choose(keep, best, new), count + 1
 
     given, possible = is_possible(problem, x0)
 

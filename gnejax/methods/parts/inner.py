@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from gnejax.methods.base import View
-from gnejax.methods.parts.path import choose
 from gnejax.methods.parts.spectral import Spectral
 from gnejax.model.problem import Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.judge import assess
 
 

@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gnejax.methods.parts.path import Path, choose
+from gnejax.methods.parts.path import Path
 from gnejax.model.problem import Point
+from gnejax.model.trees import choose
 
 _TIGHT = 1e-6  # A loose search costs more in extra iterations than it saves.
 

@@ -5,7 +5,6 @@ therefore measured on the reduced field: F less its part normal to the active co
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from gnejax.methods.base import View
 from gnejax.methods.parts.face import Face
 from gnejax.methods.parts.feasibility import arrive, restore
 from gnejax.model.problem import Point, Problem
+from gnejax.model.trees import choose
 
 
 class Path:
@@ -108,8 +108,3 @@ def slope(problem: Problem, point: Point, direction: Array, multipliers: Array) 
     """The reduced field's component along a direction. NaN where the game is undefined."""
     reduced = point.field - problem.normals(point.x).combine(multipliers)
     return jnp.where(point.finite, (direction * reduced).sum(), jnp.nan)
-
-
-def choose(condition: Array, yes: Any, no: Any) -> Any:
-    """`where` on two pytrees. A leaf that they share costs nothing to trace or to compile."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

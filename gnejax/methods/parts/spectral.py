@@ -20,8 +20,9 @@ from jax import Array
 from gnejax.methods.base import Limits, Method, Move, Stride, View
 from gnejax.methods.parts.face import Face
 from gnejax.methods.parts.feasibility import arrive
-from gnejax.methods.parts.path import Path, choose, slope
+from gnejax.methods.parts.path import Path, slope
 from gnejax.model.problem import Point, Problem
+from gnejax.model.trees import choose
 from gnejax.optimality.judge import Scales, stationarity_scale
 
 _LOOSEST_ETA = 1.9  # Just short of 2, at which no turn is too much
