@@ -63,7 +63,11 @@ class Agent(Limits):
     name: str | None = None
     change_cost: Function | None = dataclasses.field(default=None, kw_only=True)
 
+    def _change_bound(self, side: str) -> Any:
+        """The "lower" or "upper" bound on the change, as it was given, or None."""
+        given = getattr(self, side)
+        return given.get("change") if isinstance(given, dict) else None
+
     @property
     def _bounds_change(self) -> bool:
-        sides = self.lower, self.upper
-        return any(isinstance(side, dict) and side.get("change") is not None for side in sides)
+        return any(self._change_bound(side) is not None for side in ("lower", "upper"))

@@ -64,19 +64,15 @@ class Bounds:
 
     def change_rows(self, p: Params) -> dict[str, ChangeRows]:
         """For each side on which the change is bounded, the rows that must be at most 0."""
-        bounded = (side for side in _SIDES if self._given_change(side) is not None)
+        bounded = (side for side in _SIDES if self._agent._change_bound(side) is not None)
         return {side: self._change_rows(side, p) for side in bounded}
 
     def on_change(self, side: str, p: Params) -> Any:
         """The "lower" or "upper" bound on the change, as `(steps, entries)`. It may be infinite."""
-        given = {"change": self._given_change(side)}
+        given = {"change": self._agent._change_bound(side)}
         packed = self._changes.bound(given, self._name(side), (), _SIDES[side])
         packed = packed(p) if callable(packed) else packed
         return ravelled(self._changes.unpack(packed), self._steps)
-
-    def _given_change(self, side: str) -> Any:
-        given = getattr(self._agent, side)
-        return given.get("change") if isinstance(given, dict) else None
 
     def _change_rows(self, side: str, p: Params) -> ChangeRows:
         """An entry with no bound reads -1, and has no row if it is known never to have one."""
